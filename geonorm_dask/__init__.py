@@ -1,0 +1,28 @@
+"""Turn raw satellite imagery into clean, correctly placed maps."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from geonorm_dask.core.errors import GeonormError, GeonormWarning
+from geonorm_dask.core.version import __version__
+
+if TYPE_CHECKING:
+    from geonorm_dask.io import open, save
+    from geonorm_dask.navigation import navigate
+    from geonorm_dask.service import normalize
+    from geonorm_dask.warping import warp
+
+__all__ = ["GeonormError", "GeonormWarning", "__version__", "navigate", "normalize", "open", "save", "warp"]
+
+# Imported on first use, so that `geonorm --help` does not wait for the numerical stack.
+_HOMES = {"navigate": "navigation", "normalize": "service", "open": "io", "save": "io", "warp": "warping"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""Block plumbing, the numba policy, robust least squares, errors and limits. All private."""

@@ -1,0 +1,134 @@
+"""Rectangular windows of an image, and Dask tasks that cut them out of its blocks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from dask.base import get_scheduler, tokenize
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+Pixels = np.ndarray | da.Array
+
+
+class Window(NamedTuple):
+    """Rows from `top` and columns from `left`, up to but without `bottom` and `right`."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @classmethod
+    def whole(cls, shape: Sequence[int]) -> "Window":
+        return cls(0, shape[-2], 0, shape[-1])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def intersection(self, other: "Window") -> "Window":
+        return Window(
+            max(self.top, other.top),
+            min(self.bottom, other.bottom),
+            max(self.left, other.left),
+            min(self.right, other.right),
+        )
+
+    def within(self, outer: "Window | None" = None) -> tuple[Any, slice, slice]:
+        """The index of this window in an array that holds `outer`, or else the whole image."""
+        top, left = (outer.top, outer.left) if outer else (0, 0)
+        return ..., slice(self.top - top, self.bottom - top), slice(self.left - left, self.right - left)
+
+
+def edges(chunks: Sequence[int]) -> list[int]:
+    """Where each chunk starts, and where the last one ends."""
+    return [0, *np.cumsum(chunks).tolist()]
+
+
+class WindowReader:
+    """Makes the graph nodes that deliver windows of one array.
+
+    Whatever lies outside the image is NaN, except that columns repeat if the image `wraps`.
+    """
+
+    def __init__(self, pixels: Pixels, *, wraps: bool = False) -> None:
+        self.pixels = pixels
+        self.wraps = wraps
+        chunks = pixels.chunks if isinstance(pixels, da.Array) else [(size,) for size in pixels.shape]
+        self._row_edges, self._column_edges = edges(chunks[-2]), edges(chunks[-1])
+
+    def node(self, window: Window, leading: tuple[int, ...] = ()) -> Task:
+        """A node for `window`. `leading` indexes a Dask array's blocks, or a NumPy array's planes."""
+        width = self._column_edges[-1]
+        turns = range(window.left // width, (window.right - 1) // width + 1) if self.wraps else [0]
+        places, parts = [], []
+        for row, top, bottom in _overlapping(self._row_edges, window.top, window.bottom):
+            for shift in (turn * width for turn in turns):
+                found = _overlapping(self._column_edges, window.left - shift, window.right - shift)
+                for column, left, right in found:
+                    place = Window(top, bottom, left + shift, right + shift)
+                    if isinstance(self.pixels, da.Array):
+                        parts.append(TaskRef((self.pixels.name, *leading, row, column)))
+                    else:
+                        # Only this view, not the whole array, is sent to a worker.
+                        wanted = place.intersection(window)
+                        parts.append(DataNode(None, self.pixels[leading][wanted.within(place)]))
+                        place = wanted
+                    places.append(place)
+        return Task(None, _assemble, window, places, List(*parts))
+
+
+def _overlapping(boundaries: list[int], start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+    first = max(int(np.searchsorted(boundaries, start, side="right")) - 1, 0)
+    last = int(np.searchsorted(boundaries, stop, side="left"))
+    for index, (low, high) in enumerate(pairwise(boundaries[first : last + 1]), first):
+        if high > low:
+            yield index, low, high
+
+
+def _assemble(window: Window, places: list[Window], parts: list[np.ndarray]) -> np.ndarray:
+    if not parts:
+        return np.full(window.shape, np.nan, np.float32)
+    overlaps = [window.intersection(place) for place in places]
+    if overlaps == [window]:
+        return parts[0][window.within(places[0])]
+    result = np.empty(parts[0].shape[:-2] + window.shape, parts[0].dtype)
+    if sum(overlap.size for overlap in overlaps) < window.size:
+        result.fill(np.nan)
+    for overlap, place, part in zip(overlaps, places, parts, strict=True):
+        result[overlap.within(window)] = part[overlap.within(place)]
+    return result
+
+
+def measure_windows(
+    name: str, image: da.Array, measure: Callable[..., Any], jobs: Sequence[tuple[Window, Any]]
+) -> list[Any]:
+    """Compute `measure(pixels, window, argument)` for each job on the current scheduler.
+
+    Only the blocks under the windows are read.
+    """
+    if not jobs:
+        return []
+    reader = WindowReader(image)
+    label = f"{name}-{tokenize(image, measure, jobs)}"
+    tasks = {
+        (label, index): Task((label, index), measure, reader.node(window), window, DataNode(None, argument))
+        for index, (window, argument) in enumerate(jobs)
+    }
+    return list(compute_keys({**image.__dask_graph__(), **tasks}, list(tasks)))
+
+
+def compute_keys(graph: dict[Any, Any], keys: list[Any]) -> Any:
+    """Run the part of a graph that the keys need, on the current scheduler."""
+    from dask.optimization import cull
+
+    needed, _ = cull(graph, keys)
+    scheduler = get_scheduler(cls=da.Array)
+    assert scheduler is not None
+    return scheduler(needed, keys)

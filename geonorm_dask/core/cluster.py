@@ -1,0 +1,66 @@
+"""Choosing where the work runs: threads, a local cluster, or a scheduler's address."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.version import __version__
+
+_CONNECT_SECONDS = 10
+_FIRST_WORKER_SECONDS = 600
+_MUST_MATCH = ["geonorm_dask", "dask", "distributed"]
+
+
+@contextmanager
+def connect(scheduler: str | None = None, workers: int | None = None) -> Iterator[None]:
+    """Make a running scheduler, or a new local cluster, the current one. With neither, keep threads."""
+    if scheduler is None and workers is None:
+        yield
+        return
+    from distributed import Client, LocalCluster
+
+    if scheduler is None:
+        options: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        cluster = LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **options)
+        with cluster, Client(cluster):
+            yield
+        return
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise GeonormError(
+            f"Cannot reach a Dask scheduler at {scheduler} ({error}). "
+            "Check the address, or start one with `dask scheduler` and `dask worker`."
+        ) from error
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
+        except TimeoutError as error:
+            raise GeonormError(f"The scheduler at {scheduler} has no workers. Start `dask worker`.") from error
+        check_versions(client.get_versions(packages=_MUST_MATCH))
+        yield
+
+
+def check_versions(versions: dict[str, Any]) -> None:
+    """Refuse a cluster that would unpickle our tasks with different code."""
+    ours = {**versions["client"]["packages"], "geonorm_dask": __version__}
+    members = {"The scheduler": versions["scheduler"]}
+    members.update({f"Worker {address}": found for address, found in versions["workers"].items()})
+    for member, found in members.items():
+        for package in _MUST_MATCH:
+            theirs = found["packages"].get(package)
+            if theirs != ours[package]:
+                raise GeonormError(
+                    f"{member} has {package} {theirs or 'not installed'}, and this machine has "
+                    f"{ours[package]}. Install the same version everywhere."
+                )
+
+
+def current_client() -> Any:
+    """The `distributed` client that computations go to, or None."""
+    from dask.base import get_scheduler
+
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "scheduler_info") else None

@@ -1,0 +1,61 @@
+"""The one numba policy.
+
+Kernels are serial and release the GIL. Dask supplies the parallelism, and numba's own threading
+layer can abort a process that enters it from several threads.
+"""
+
+import contextlib
+import pickle
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from filelock import FileLock
+from numba.core.caching import FunctionCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Fusing a multiply with an add is the only liberty: the other fast-math flags assume that there is
+# no NaN, or reorder sums, which would let the result depend on the chunking.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_CACHE_TROUBLE = (OSError, EOFError, pickle.UnpicklingError)
+
+
+class _LockedCache(FunctionCache):
+    """numba's disk cache, made safe for workers that start together.
+
+    numba numbers its data files from an index that it rewrites without a lock, so two processes can
+    file different signatures under one number. A cache that cannot be used only costs a compilation.
+    """
+
+    def _lock(self) -> FileLock:
+        return FileLock(Path(self.cache_path) / "geonorm.lock", timeout=30)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(*_CACHE_TROUBLE), self._lock():
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(*_CACHE_TROUBLE), self._lock():
+            super().save_overload(sig, data)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and cache it on disk where that is possible.
+
+    numba notices changes only in the kernel's own file, so keep its helpers there.
+    """
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # numba found no directory that it can write
+        dispatcher._cache = _LockedCache(function)
+    return cast(Function, dispatcher)
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call. It may neither allocate nor return an array.
+
+    That spares the atomic reference counting of its arguments, which would dominate a per-pixel call.
+    """
+    return cast(Function, numba.njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True)(function))

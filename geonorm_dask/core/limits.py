@@ -1,0 +1,17 @@
+"""Sizes that bound memory, and sizes beyond which a request is taken for a mistake."""
+
+#: Rows and columns of a Dask block, unless the caller or the file's layout says otherwise.
+BLOCK_SIDE = 1024
+
+#: Source pixels per band that one warp task may hold. A block that needs more is made in parts.
+WINDOW_PIXELS = 12_000_000
+
+#: Bands or time steps that one warp task handles together.
+PLANES_PER_TASK = 4
+
+#: Bytes of finished blocks that a writer holds at once.
+BATCH_BYTES = 160 * 2**20
+
+#: The largest output grid. The whole Earth at 250 m is 1.3e10 pixels.
+GRID_PIXELS = 20_000_000_000
+GRID_SIDE = 2_000_000

@@ -1,0 +1,1 @@
+"""Grids, views of the Earth, mappings between pixels, and shorelines. All private."""

@@ -1,0 +1,124 @@
+"""All geometry as one thing: a mapping from output pixel to source pixel."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from geonorm_dask.core.blocks import Window
+from geonorm_dask.geometry import crs
+from geonorm_dask.geometry.crs import Pair
+from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.view import DiskView
+
+
+class GroundModel(Protocol):
+    """What places an image's pixels on the Earth. Where there is no answer, it gives NaN."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def to_ground(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair: ...
+
+    def from_ground(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair: ...
+
+
+class Mapping(ABC):
+    """Says where in the source each output pixel comes from. Immutable, and cheap to pickle."""
+
+    @property
+    def spacing(self) -> int:
+        """Output pixels between samples that are sure to reveal every wiggle. 1 evaluates each pixel."""
+        return 32
+
+    @property
+    def wraps(self) -> bool:
+        """Whether the source's last column is the neighbour of its first."""
+        return False
+
+    @abstractmethod
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> Pair:
+        """Exact source positions, in float64, or NaN where the source cannot see the point.
+
+        Points beyond the source's edges are continued smoothly, not cut off. The answer for a point
+        may not depend on the other points in the call.
+        """
+
+    def branches(self, tile: Window) -> Sequence["Branch"]:
+        """The separate looks that may cover a tile of the output. A scanner has one for each scan."""
+        return [Branch(self)]
+
+
+class Branch(NamedTuple):
+    """One look at the ground. If it owns only some source `rows`, it fades towards their ends."""
+
+    mapping: Mapping
+    rows: range | None = None
+
+
+@dataclass(frozen=True)
+class Reprojection(Mapping):
+    """From a map grid, through the ground, into the source."""
+
+    target: Grid
+    source: GroundModel
+
+    @property
+    def wraps(self) -> bool:
+        return isinstance(self.source, Grid) and self.source.wraps
+
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> Pair:
+        return self.source.from_ground(*self.target.to_map(rows, columns), self.target.wkt)
+
+
+def reprojection(target: Grid, source: Grid | DiskView) -> Reprojection:
+    if isinstance(source, Grid) and crs.geostationary(source.wkt) and not crs.same(source.wkt, target.wkt):
+        # Faster than PROJ, whose spherical form also projects the far side of the Earth.
+        source = DiskView(source)
+    return Reprojection(target, source)
+
+
+@dataclass(frozen=True, eq=False)
+class Displacement(Mapping):
+    """A field of (row, column) shifts with the shape (2, rows, columns), sampled every `step` pixels."""
+
+    shifts: np.ndarray
+    step: int
+
+    @property
+    def spacing(self) -> int:
+        return max(self.step // 2, 1)
+
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> Pair:
+        where = np.stack([rows, columns]) / self.step
+        down, right = (map_coordinates(part, where, np.float64, order=1, mode="nearest") for part in self.shifts)
+        return rows + down, columns + right
+
+
+@dataclass(frozen=True)
+class Chain(Mapping):
+    """`first` and then `second`, so that the pixels are resampled once. `first` may have branches.
+
+    `first` must not shrink by much, or `second`'s wiggles become finer than its spacing promises.
+    """
+
+    first: Mapping
+    second: Mapping
+
+    @property
+    def spacing(self) -> int:
+        return min(self.first.spacing, self.second.spacing)
+
+    @property
+    def wraps(self) -> bool:
+        return self.second.wraps
+
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> Pair:
+        return self.second.locate(*self.first.locate(rows, columns))
+
+    def branches(self, tile: Window) -> Sequence[Branch]:
+        looks = self.first.branches(tile)
+        return [Branch(Chain(look.mapping, self.second), look.rows) for look in looks]

@@ -1,0 +1,119 @@
+"""`warp`: the engine applied to xarray objects."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geonorm_dask.core.errors import GeonormError, check_choice, warn
+from geonorm_dask.core.images import (
+    STORAGE_KEYS,
+    AnyImage,
+    Layer,
+    bands,
+    decoded,
+    holds_classes,
+    layers,
+    lazy_pixels,
+    map_layers,
+    pixel_dimensions,
+    with_history,
+)
+from geonorm_dask.geometry.crs import describe
+from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.mapping import reprojection
+from geonorm_dask.geometry.metadata import placed_geometry, with_geometry
+from geonorm_dask.geometry.target import Resolution, choose_grid
+from geonorm_dask.warping.graph import Warp
+from geonorm_dask.warping.sampling import BILINEAR, METHODS, NEAREST
+
+RESAMPLING = ("auto", *METHODS)
+
+
+def warp(
+    data: AnyImage,
+    like: Any = None,
+    *,
+    crs: Any = None,
+    resolution: Resolution = None,
+    bounds: Sequence[float] | None = None,
+    resampling: str = "auto",
+    chunks: int | tuple[int, int] | None = None,
+) -> AnyImage:
+    """Resample an image onto a map grid. Lazy: no pixel is read until the result is computed.
+
+    Parameters
+    ----------
+    data
+        A DataArray, Dataset or DataTree with a map grid, a satpy `area`, or an applied navigation.
+    like
+        An image or a pyresample `AreaDefinition` whose grid to use, in place of the next three.
+    crs
+        Whatever PROJ accepts. By default, the image's own.
+    resolution
+        The pixel size, or (width, height), in the units of `crs`. By default, the source's.
+    bounds
+        West, south, east and north in the units of `crs`. By default, all of the image.
+    resampling
+        "nearest", "bilinear", "cubic", "lanczos" or "average". All but "nearest" widen with the local
+        scale, so shrinking does not alias. "auto" is "nearest" for masks and classes, else "bilinear".
+    chunks
+        Rows and columns of an output block. The values do not depend on it.
+
+    Returns
+    -------
+    The same kind of object, in float32 (float64 if the input needs it), with NaN for missing data.
+
+    Examples
+    --------
+    >>> import geonorm_dask as gn
+    >>> scene = gn.open("disk.nc")
+    >>> gn.warp(scene, crs="EPSG:4326", resolution=0.04, bounds=(-90, 10, -60, 40)).shape
+    (750, 750)
+    """
+    check_choice("resampling", resampling, RESAMPLING)
+    if chunks is not None and not (np.size(chunks) in (1, 2) and np.min(chunks) >= 1):
+        raise GeonormError(f"`chunks` must be a positive number of pixels, or a pair of them, not {chunks}.")
+    if resolution is not None:
+        # One resolution for a tree means one grid.
+        like = choose_grid(placed_geometry(layers(data)[0]), like, crs, resolution, bounds)
+        crs = resolution = bounds = None
+
+    def warp_layer(layer: Layer) -> Layer:
+        grid = choose_grid(placed_geometry(layer), like, crs, resolution, bounds)
+        return _warp_layer(layer, grid, resampling, chunks)
+
+    return map_layers(data, warp_layer)
+
+
+def _warp_layer(layer: Any, grid: Grid, resampling: str, chunks: Any) -> Any:
+    source = placed_geometry(layer)
+    engine = Warp(reprojection(grid, source), source.shape, grid.shape, chunks)
+    variables, used = {}, set()
+    for band in bands(layer):
+        automatic = NEAREST if holds_classes(band) else BILINEAR
+        method = METHODS.get(resampling, automatic)
+        variables[band.name] = _warp_band(decoded(band), engine, method)
+        used.add(list(METHODS)[method])
+    if not any(block.pieces for block in engine.plan(method).values()):
+        warn("The output grid does not overlap the image, so it is all nodata. Check the bounds and the CRS.")
+
+    dimensions = set(pixel_dimensions(layer))
+    kept = {name: value.variable for name, value in layer.coords.items() if not dimensions & set(value.dims)}
+    if isinstance(layer, xr.DataArray):
+        result: Any = xr.DataArray(variables[layer.name], coords=kept, name=layer.name)
+        result.encoding = variables[layer.name].encoding
+    else:
+        others = {name: value.variable for name, value in layer.items() if not dimensions & set(value.dims)}
+        result = xr.Dataset({**variables, **others}, coords=kept, attrs=layer.attrs)
+    size = " x ".join(f"{value:g}" for value in dict.fromkeys(grid.resolution))
+    step = f"warp to {describe(grid.wkt)}, resolution {size}, {' and '.join(sorted(used))}"
+    return with_history(with_geometry(result, grid), step)
+
+
+def _warp_band(band: xr.DataArray, engine: Warp, method: int) -> xr.Variable:
+    in_memory = band.chunks is None and band.variable._in_memory
+    pixels = engine.apply(band.values if in_memory else lazy_pixels(band), method)
+    storage = {key: band.encoding[key] for key in STORAGE_KEYS if key in band.encoding}
+    return xr.Variable((*band.dims[:-2], "y", "x"), pixels, band.attrs, storage)

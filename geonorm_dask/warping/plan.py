@@ -1,0 +1,92 @@
+"""Which source pixels each output block needs, from geometry alone."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from geonorm_dask.core.blocks import Window, edges
+from geonorm_dask.core.limits import WINDOW_PIXELS
+from geonorm_dask.geometry.mapping import Mapping
+from geonorm_dask.warping.lattice import EXACT_SIZE, Cells, Lattice
+
+Chunks = tuple[tuple[int, ...], ...]
+
+# Planning needs positions only roughly, and pays for that with a margin around each window.
+_PLANNING_TOLERANCE = 1.0
+_PLANNING_MARGIN = 6.0
+
+
+class Piece(NamedTuple):
+    """One task's work: a tile of the output from a window of the source, through one branch."""
+
+    lattice: Lattice
+    tile: Window
+    window: Window
+    blended: bool
+
+
+class Block(NamedTuple):
+    tile: Window
+    pieces: list[Piece]
+
+
+def plan_blocks(
+    mapping: Mapping, source_shape: tuple[int, int], chunks: Chunks, radius: float
+) -> dict[tuple[int, int], Block]:
+    """The pieces of every output block. A block that sees nothing of the source has none."""
+    row_edges, column_edges = edges(chunks[0]), edges(chunks[1])
+    shape = row_edges[-1], column_edges[-1]
+    blocks = {}
+    for row, (top, bottom) in enumerate(pairwise(row_edges)):
+        strip = Window(top, bottom, 0, shape[1])
+        looks = []
+        for branch in mapping.branches(strip):
+            rows = branch.rows or range(source_shape[0])
+            lattice = Lattice(branch.mapping, shape, Window(rows.start, rows.stop, 0, source_shape[1]))
+            looks.append((lattice, lattice.cells(strip, _PLANNING_TOLERANCE), branch.rows is not None))
+        for column, (left, right) in enumerate(pairwise(column_edges)):
+            tile = Window(top, bottom, left, right)
+            pieces = [
+                Piece(lattice, part, window, blended)
+                for lattice, cells, blended in looks
+                for part, window in _bounded_parts(lattice, cells, tile, radius)
+            ]
+            blocks[row, column] = Block(tile, pieces)
+    return blocks
+
+
+def _bounded_parts(lattice: Lattice, cells: Cells, tile: Window, radius: float) -> Iterator[tuple[Window, Window]]:
+    cells = cells.over(tile)
+    window = source_window(lattice, cells, radius)
+    if window.size == 0:
+        return
+    if window.size <= WINDOW_PIXELS or max(tile.shape) <= EXACT_SIZE:
+        yield tile, window
+        return
+    if tile.shape[0] >= tile.shape[1]:
+        middle = (tile.top + tile.bottom) // 2
+        halves = tile._replace(bottom=middle), tile._replace(top=middle)
+    else:
+        middle = (tile.left + tile.right) // 2
+        halves = tile._replace(right=middle), tile._replace(left=middle)
+    for half in halves:
+        yield from _bounded_parts(lattice, cells, half, radius)
+
+
+def source_window(lattice: Lattice, cells: Cells, radius: float) -> Window:
+    """The source pixels under the cells and their kernels."""
+    if not len(cells.sizes):
+        return Window(0, 0, 0, 0)
+    spans = []
+    for axis in (0, 1):
+        low, high, scale = (cells.extents[:, index] for index in (2 * axis, 2 * axis + 1, 4 + axis))
+        # Between its nodes a curved cell reaches a little past them, and its scale differs a little.
+        reach = radius * (1.25 * np.maximum(scale, 1) + 1) + 0.03 * (high - low) + _PLANNING_MARGIN
+        spans += [math.floor((low - reach).min()), math.ceil((high + reach).max()) + 1]
+    window = Window(*spans)
+    if lattice.mapping.wraps:
+        return window.intersection(lattice.limits._replace(left=window.left, right=window.right))
+    return window.intersection(lattice.limits)
