@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+from dask import threaded
+from dask.array.core import slices_from_chunks
 from dask.base import get_scheduler, tokenize
+from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 Pixels = np.ndarray | da.Array
@@ -49,6 +52,27 @@ class Window(NamedTuple):
 def edges(chunks: Sequence[int]) -> list[int]:
     """Where each chunk starts, and where the last one ends."""
     return [0, *np.cumsum(chunks).tolist()]
+
+
+class GatheringArray(da.Array):
+    """A Dask array that, on threads, becomes a NumPy array as its blocks finish.
+
+    Dask would keep every block and then copy them all in one thread: twice the memory, and for a
+    fast kernel a third of the time.
+    """
+
+    __slots__ = ()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None, **options: Any) -> np.ndarray:
+        if get_scheduler(collections=[self]) is not threaded.get:
+            return np.asarray(super().__array__(dtype, copy, **options))
+        result = np.empty(self.shape, self.dtype)
+        tasks = {}
+        for index, place in zip(np.ndindex(self.numblocks), slices_from_chunks(self.chunks), strict=True):
+            key = (f"gather-{self.name}", *index)
+            tasks[key] = Task(key, np.copyto, DataNode(None, result[place]), TaskRef((self.name, *index)))
+        compute_keys({**self.__dask_graph__(), **tasks}, list(tasks))
+        return result if dtype is None else result.astype(dtype, copy=False)
 
 
 class WindowReader:
@@ -126,8 +150,6 @@ def measure_windows(
 
 def compute_keys(graph: dict[Any, Any], keys: list[Any]) -> Any:
     """Run the part of a graph that the keys need, on the current scheduler."""
-    from dask.optimization import cull
-
     needed, _ = cull(graph, keys)
     scheduler = get_scheduler(cls=da.Array)
     assert scheduler is not None

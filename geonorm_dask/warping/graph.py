@@ -11,10 +11,9 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from geonorm_dask.core.blocks import Pixels, Window, WindowReader, edges
+from geonorm_dask.core.blocks import GatheringArray, Pixels, Window, WindowReader, edges
 from geonorm_dask.core.limits import BLOCK_SIDE, PLANES_PER_TASK
 from geonorm_dask.geometry.mapping import Mapping
-from geonorm_dask.warping.lattice import Cells
 from geonorm_dask.warping.plan import Block, Piece, plan_blocks
 from geonorm_dask.warping.sampling import BILINEAR, RADII, resample
 
@@ -50,11 +49,13 @@ class Warp:
                 whole = [(piece.tile, piece.blended) for piece in block.pieces] == [(block.tile, False)]
                 parts = []
                 for number, piece in enumerate(block.pieces):
-                    cells = (f"warp-lattice-{self._token}", method, *place, number)
-                    graph[cells] = Task(cells, _build_cells, DataNode(None, piece))
+                    work: Any = DataNode(None, piece)
+                    if piece.cells is None:
+                        shared = (f"warp-lattice-{self._token}", method, *place, number)
+                        graph[shared], work = Task(shared, _with_cells, work), TaskRef(shared)
                     part = key if whole else (f"warp-part-{name[5:]}", *index, *place, number)
                     window = reader.node(piece.window, leading)
-                    graph[part] = Task(part, _warp_piece, window, TaskRef(cells), method)
+                    graph[part] = Task(part, _warp_piece, window, work, method)
                     parts.append(TaskRef(part))
                 if not whole:
                     tiles = [piece.tile for piece in block.pieces]
@@ -62,7 +63,7 @@ class Warp:
         dependencies = [pixels] if isinstance(pixels, da.Array) else []
         layers = HighLevelGraph.from_collections(name, graph, dependencies=dependencies)
         meta = np.empty((0,) * pixels.ndim, pixels.dtype)
-        return da.Array(layers, name, (*leading_chunks, *self._chunks), meta=meta)
+        return GatheringArray(layers, name, (*leading_chunks, *self._chunks), meta=meta)
 
 
 def _few_planes_per_block(pixels: Pixels) -> tuple[Pixels, tuple[tuple[int, ...], ...]]:
@@ -73,12 +74,13 @@ def _few_planes_per_block(pixels: Pixels) -> tuple[Pixels, tuple[tuple[int, ...]
     return pixels.rechunk(dict(enumerate(chunks))) if isinstance(pixels, da.Array) else pixels, chunks
 
 
-def _build_cells(piece: Piece) -> tuple[Piece, Cells]:
-    return piece, piece.lattice.cells(piece.tile)
+def _with_cells(piece: Piece) -> Piece:
+    return piece._replace(cells=piece.lattice.cells(piece.tile))
 
 
-def _warp_piece(pixels: np.ndarray, work: tuple[Piece, Cells], method: int) -> Any:
-    piece, cells = work
+def _warp_piece(pixels: np.ndarray, piece: Piece, method: int) -> Any:
+    cells = piece.cells
+    assert cells is not None
     values = resample(pixels, piece.window, cells, piece.tile, method)
     if not piece.blended:
         return values

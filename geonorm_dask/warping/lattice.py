@@ -38,6 +38,7 @@ class Cells(NamedTuple):
     sizes: np.ndarray  # (cells,)
     nodes: np.ndarray  # (cells, 4, 5, 5)
     extents: np.ndarray  # (cells, 6): least and greatest row, the same for columns, the two largest scales
+    errors: np.ndarray  # (cells,) in source pixels
 
     def over(self, tile: Window) -> "Cells":
         keep = _touching(self.corners, self.sizes, tile)
@@ -95,7 +96,7 @@ class Lattice:
                 # The limb can bulge into a cell between two nodes; then points just outside it are valid.
                 rough[blind] = np.isfinite(self._locate(corners[blind], size * _RING)[0]).any(axis=1)
         sizes = np.full(int(finished.sum()), size)
-        return Cells(corners[finished], sizes, nodes[finished], extents[finished]), rough
+        return Cells(corners[finished], sizes, nodes[finished], extents[finished], errors[finished]), rough
 
 
 def _touching(corners: np.ndarray, sizes: np.ndarray | int, tile: Window) -> np.ndarray:

@@ -10,13 +10,16 @@ import numpy as np
 from geonorm_dask.core.blocks import Window, edges
 from geonorm_dask.core.limits import WINDOW_PIXELS
 from geonorm_dask.geometry.mapping import Mapping
-from geonorm_dask.warping.lattice import EXACT_SIZE, Cells, Lattice
+from geonorm_dask.warping.lattice import EXACT_SIZE, TOLERANCE, Cells, Lattice
 
 Chunks = tuple[tuple[int, ...], ...]
 
 # Planning needs positions only roughly, and pays for that with a margin around each window.
 _PLANNING_TOLERANCE = 1.0
 _PLANNING_MARGIN = 6.0
+
+# Cells that turn out exact enough go into the graph instead of being built again, up to 3 MB of them.
+_KEPT_CELLS = 3500
 
 
 class Piece(NamedTuple):
@@ -26,6 +29,7 @@ class Piece(NamedTuple):
     tile: Window
     window: Window
     blended: bool
+    cells: Cells | None
 
 
 class Block(NamedTuple):
@@ -39,7 +43,7 @@ def plan_blocks(
     """The pieces of every output block. A block that sees nothing of the source has none."""
     row_edges, column_edges = edges(chunks[0]), edges(chunks[1])
     shape = row_edges[-1], column_edges[-1]
-    blocks = {}
+    blocks, allowance = {}, _KEPT_CELLS
     for row, (top, bottom) in enumerate(pairwise(row_edges)):
         strip = Window(top, bottom, 0, shape[1])
         looks = []
@@ -49,22 +53,23 @@ def plan_blocks(
             looks.append((lattice, lattice.cells(strip, _PLANNING_TOLERANCE), branch.rows is not None))
         for column, (left, right) in enumerate(pairwise(column_edges)):
             tile = Window(top, bottom, left, right)
-            pieces = [
-                Piece(lattice, part, window, blended)
-                for lattice, cells, blended in looks
-                for part, window in _bounded_parts(lattice, cells, tile, radius)
-            ]
+            pieces = []
+            for lattice, strip_cells, blended in looks:
+                for part, window, cells in _bounded_parts(lattice, strip_cells, tile, radius):
+                    kept = len(cells.sizes) <= allowance and cells.errors.max() <= TOLERANCE
+                    allowance -= len(cells.sizes) if kept else 0
+                    pieces.append(Piece(lattice, part, window, blended, cells if kept else None))
             blocks[row, column] = Block(tile, pieces)
     return blocks
 
 
-def _bounded_parts(lattice: Lattice, cells: Cells, tile: Window, radius: float) -> Iterator[tuple[Window, Window]]:
+def _bounded_parts(lattice: Lattice, cells: Cells, tile: Window, radius: float) -> Iterator[tuple[Window, Window, Cells]]:
     cells = cells.over(tile)
     window = source_window(lattice, cells, radius)
     if window.size == 0:
         return
     if window.size <= WINDOW_PIXELS or max(tile.shape) <= EXACT_SIZE:
-        yield tile, window
+        yield tile, window, cells
         return
     if tile.shape[0] >= tile.shape[1]:
         middle = (tile.top + tile.bottom) // 2

@@ -1,14 +1,18 @@
 """The kernel that interpolates positions and pixels together, one row of a cell at a time.
 
-Each row first goes through a fast loop with fixed taps. That loop leaves NaN wherever it does not
-apply (an edge, nodata, shrinking), and a general loop then redoes just those pixels. Which loop a
-pixel takes depends on that pixel alone, so no chunking can change its value.
+A row of a smooth cell that does not shrink goes through a fast loop with fixed taps. That loop leaves
+NaN at edges and near nodata, and a general loop redoes those pixels and does all other cells. Which
+loop a pixel takes depends on that pixel and its cell alone, so no chunking can change its value.
+
+The helpers stay in this file because numba's cache does not notice changes in another.
 """
 
 import math
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 from numpy.lib.stride_tricks import as_strided
 
 from geonorm_dask.core.blocks import Window
@@ -24,27 +28,31 @@ RADII = (0.0, 1.0, 2.0, 3.0, 0.5)
 # A kernel keeps its own width up to the first scale, and has the output pixel's from the second.
 _WIDEN_FROM, _WIDEN_TO = 1.2, 1.5
 
-# Adding and subtracting this rounds a position to 2^-16 px. Whole and half pixels become exact, and
-# so does subtracting a window's origin.
-_SNAP = 1.5 * 2.0**36
+# Adding and subtracting these rounds a position to 2^-16 px in float64, or 2^-12 px in float32.
+# Whole and half pixels become exact, and so does subtracting a window's origin.
+_SNAP, _SNAP_SINGLE = 1.5 * 2.0**36, np.float32(1.5 * 2.0**11)
 
 # From five equally spaced values on [0, 1] to the coefficients of the quartic through them.
 _QUARTIC = np.linalg.inv(np.vander(np.arange(5) / 4, increasing=True))
+
+# Keys' cubic with a = -1/2, as in GDAL: the four taps' weights by falling powers of the fraction.
+_KEYS = ((-0.5, 1.5, -1.5, 0.5), (1.0, -2.5, 2.0, -0.5), (-0.5, 0.0, 0.5, 0.0), (0.0, 1.0, 0.0, 0.0))
 
 _TABLE_STEPS = 1024
 _DISTANCES = np.arange(3 * _TABLE_STEPS + 2) / _TABLE_STEPS
 _LANCZOS = np.where((_DISTANCES < 3) & (_DISTANCES % 1 != 0), np.sinc(_DISTANCES) * np.sinc(_DISTANCES / 3), 0.0)
 _LANCZOS[0] = 1.0
 
-_HALF, _ONE, _TWO, _THREE, _FOUR, _FIVE = (np.float32(value) for value in (0.5, 1, 2, 3, 4, 5))
 _LONGEST_ROW = 128
+_LONGEST_RUN = 16
+_MOST_TAPS = 4096
 
 
 def resample(pixels: np.ndarray, window: Window, cells: Cells, tile: Window, method: int) -> np.ndarray:
     """Warp `pixels`, which hold `window` of the source, to `tile` of the output."""
     planes = pixels.reshape(-1, *window.shape)
     plane_step, row_step, column_step = (step // planes.itemsize for step in planes.strides)
-    if column_step != 1 or plane_step < 0 or not 0 < row_step * window.shape[0] < 2**31:
+    if column_step != 1 or plane_step < 0 or not 0 < row_step * window.shape[0] < 2**30:
         planes = np.ascontiguousarray(planes)
         plane_step, row_step = window.size, window.shape[1]
     # One flat view over the window's memory lets a window of a larger array be used without a copy.
@@ -56,8 +64,9 @@ def resample(pixels: np.ndarray, window: Window, cells: Cells, tile: Window, met
     stops = np.minimum(cells.corners + cells.sizes[:, None], (tile.bottom, tile.right))
     if (stops - starts).prod(axis=1).sum() < tile.size:
         output.fill(np.nan)
-    layout = (window.top, window.left, *window.shape, row_step, plane_step)
-    _warp_cells(flat, layout, *cells, output, tile.top, tile.left, method)
+    layout = tuple(int(value) for value in (window.top, window.left, *window.shape, row_step, plane_step))
+    corners = cells.corners - (tile.top, tile.left)
+    _warp_cells(flat, layout, corners, cells.sizes, cells.nodes, cells.extents, method, output)
     return output.reshape(*pixels.shape[:-2], *tile.shape)
 
 
@@ -69,186 +78,229 @@ def _warp_cells(
     sizes: np.ndarray,
     nodes: np.ndarray,
     extents: np.ndarray,
-    output: np.ndarray,
-    top: int,
-    left: int,
     method: int,
+    output: np.ndarray,
 ) -> None:
-    places = np.empty((4, _LONGEST_ROW))
-    offsets = np.empty(_LONGEST_ROW, np.uint32)
-    fractions = np.empty((2, _LONGEST_ROW), source.dtype)
-    polynomials = np.empty((4, 5, 5))
-    weights = np.empty((2, 4096))
-    for cell in range(len(sizes)):
-        size, row, column = sizes[cell], corners[cell, 0] - top, corners[cell, 1] - left
-        first, last = max(0, -column), min(size, output.shape[2] - column)
-        widened = method == AVERAGE or (method != NEAREST and max(extents[cell, 4], extents[cell, 5]) > _WIDEN_FROM)
-        _fit_quartics(nodes[cell], polynomials)
+    """`layout` is the window's top, left, height and width, and the steps between its rows and planes."""
+    places, weights = np.empty((4, _LONGEST_ROW)), np.empty((2, _MOST_TAPS))
+    offsets, fractions = np.empty(_LONGEST_ROW, np.uint32), np.empty((2, _LONGEST_ROW), source.dtype)
+    polynomials = np.empty((_LONGEST_RUN, 4, 5, 5))
+    start = 0
+    while start < len(sizes):
+        # Cells that stand side by side are done row by row together, so that memory is read in order.
+        stop, size, row = _end_of_run(corners, sizes, start), sizes[start], corners[start, 0]
+        for cell in range(start, stop):
+            _fit_quartics(nodes[cell], polynomials[cell - start])
         for line in range(max(0, -row), min(size, output.shape[1] - row)):
-            _place_row(nodes[cell], polynomials, extents[cell], size, line, widened, layout, places)
-            _address_row(places, size, widened, layout, method, offsets, fractions)
-            for plane in range(len(output)):
-                pixels = source[plane * layout[5] :]
-                values = output[plane, row + line, column + first : column + last]
-                if _fast_row(pixels, layout, offsets[first:], fractions, first, method, values):
-                    _general_row(pixels, layout, places, first, widened, method, weights, values)
+            for cell in range(start, stop):
+                shape = nodes[cell], polynomials[cell - start], size, line
+                column = corners[cell, 1]
+                first, last = max(0, -column), min(size, output.shape[2] - column)
+                widened = method == AVERAGE or max(extents[cell, 4], extents[cell, 5]) > _WIDEN_FROM
+                fast = size > EXACT_SIZE and method <= CUBIC and not widened
+                if fast:
+                    _address_row(shape, layout, method, offsets, fractions)
+                placed = False
+                for plane in range(len(output)):
+                    pixels = source[plane * layout[5] :]
+                    values = output[plane, row + line, column + first : column + last]
+                    if fast and _fast_row(pixels, layout, offsets, fractions, first, method, values):
+                        continue
+                    if not placed:
+                        _place_row(shape, extents[cell], widened and method != NEAREST, layout, places)
+                        placed = True
+                    _general_row(pixels, layout, places[:, first:], fast, method, weights, values)
+        start = stop
+
+
+@helper
+def _end_of_run(corners: np.ndarray, sizes: np.ndarray, start: int) -> int:
+    stop, limit = start + 1, min(start + _LONGEST_RUN, len(sizes))
+    while stop < limit and sizes[stop] == sizes[start] and corners[stop, 0] == corners[start, 0]:
+        stop += 1
+    return stop
 
 
 @helper
 def _fit_quartics(nodes: np.ndarray, polynomials: np.ndarray) -> None:
-    """For each of the five rows of nodes, the polynomial along it."""
+    """The coefficients of each power of the cell's row and column, relative to its first node."""
     for part in range(4):
+        terms = polynomials[part]
         for i in range(5):
-            for power in range(5):
-                total = 0.0
-                for j in range(5):
-                    total += _QUARTIC[power, j] * (nodes[part, i, j] - nodes[part, 0, 0])
-                polynomials[part, i, power] = total
+            values = _to_powers(nodes[part, i], nodes[part, 0, 0])
+            for j in range(5):
+                terms[i, j] = values[j]
+        for j in range(5):
+            values = _to_powers(terms[:, j], 0.0)
+            for i in range(5):
+                terms[i, j] = values[i]
 
 
 @helper
-def _lagrange(i: int, t: float) -> float:
-    return float(_QUARTIC[0, i] + t * (_QUARTIC[1, i] + t * (_QUARTIC[2, i] + t * (_QUARTIC[3, i] + t * _QUARTIC[4, i]))))
+def _to_powers(values: np.ndarray, origin: float) -> Any:
+    a = b = c = d = e = 0.0
+    for k in range(5):
+        value = values[k] - origin
+        a, b, c = a + _QUARTIC[0, k] * value, b + _QUARTIC[1, k] * value, c + _QUARTIC[2, k] * value
+        d, e = d + _QUARTIC[3, k] * value, e + _QUARTIC[4, k] * value
+    return a, b, c, d, e
 
 
 @helper
-def _place_row(
-    nodes: np.ndarray,
-    polynomials: np.ndarray,
-    extent: np.ndarray,
-    size: int,
-    line: int,
-    widened: bool,
-    layout: Any,
-    places: np.ndarray,
-) -> None:
-    """Positions in the window along one row of a cell, and the scales there if they matter."""
-    step = 1.0 / size
-    for part in range(4 if widened else 2):
-        origin = float(layout[part]) if part < 2 else 0.0
-        found = places[part]
-        if size == EXACT_SIZE:
-            for j in range(size):
-                found[j] = (nodes[part, line, j] + _SNAP) - _SNAP - origin
-            continue
-        a, b, c, d, e = nodes[part, 0, 0], 0.0, 0.0, 0.0, 0.0
-        for i in range(5):
-            weight, terms = _lagrange(i, line * step), polynomials[part, i]
-            a, b, c = a + weight * terms[0], b + weight * terms[1], c + weight * terms[2]
-            d, e = d + weight * terms[3], e + weight * terms[4]
-        for j in range(size):
-            t = np.int32(j) * step
-            found[j] = ((a + t * (b + t * (c + t * (d + t * e)))) + _SNAP) - _SNAP - origin
-        if part >= 2:  # the window was sized for the largest scale at the nodes
-            for j in range(size):
-                found[j] = min(found[j], extent[2 + part])
+def _horner(terms: Any, t: Any) -> Any:
+    return terms[0] + t * (terms[1] + t * (terms[2] + t * (terms[3] + t * terms[4])))
 
 
 @helper
-def _address_row(
-    places: np.ndarray, size: int, widened: bool, layout: Any, method: int, offsets: np.ndarray, fractions: np.ndarray
-) -> None:
-    """Each pixel's first tap and its fractions. A NaN fraction sends it to the general loop."""
-    before, after = (1.0, 2.0) if method == CUBIC else (0.0, 0.0 if method == NEAREST else 1.0)
-    shift = 0.5 if method == NEAREST else 0.0
-    last_row, last_column, stride = layout[2] - after, layout[3] - after, float(layout[4])
-    rows, columns, downs, rights = places[0], places[1], fractions[0], fractions[1]
+def _along_row(terms: np.ndarray, constant: float, t: float) -> Any:
+    return (
+        _horner(terms[:, 0], t) + constant,
+        _horner(terms[:, 1], t),
+        _horner(terms[:, 2], t),
+        _horner(terms[:, 3], t),
+        _horner(terms[:, 4], t),
+    )
+
+
+@helper
+def _single(terms: Any) -> Any:
+    single = np.float32
+    return single(terms[0]), single(terms[1]), single(terms[2]), single(terms[3]), single(terms[4])
+
+
+@helper
+def _address_row(shape: Any, layout: Any, method: int, offsets: np.ndarray, fractions: np.ndarray) -> None:
+    """Each pixel's first tap and its fractions. A NaN fraction sends it to the general loop.
+
+    Positions are relative to the cell's own integer origin, where float32 is fine enough.
+    """
+    nodes, polynomials, size, line = shape
+    before, after, shift = (1, 2, 0.0) if method == CUBIC else (0, 0, 0.5) if method == NEAREST else (0, 1, 0.0)
+    origin_row, origin_column = math.floor(nodes[0, 0, 0]), math.floor(nodes[1, 0, 0])
+    row_terms = _single(_along_row(polynomials[0], nodes[0, 0, 0] - origin_row + shift, line / size))
+    column_terms = _single(_along_row(polynomials[1], nodes[1, 0, 0] - origin_column + shift, line / size))
+    top, left = np.int32(origin_row - layout[0] - before), np.int32(origin_column - layout[1] - before)
+    last_row, last_column = np.int32(layout[2] - before - after - 1), np.int32(layout[3] - before - after - 1)
+    stride, step, zero = np.int32(layout[4]), np.float32(1 / size), np.int32(0)
+    downs, rights = fractions[0], fractions[1]
     for j in range(size):
-        row, column = np.floor(rows[j] + shift), np.floor(columns[j] + shift)
-        inside = (row >= before) & (row < last_row) & (column >= before) & (column < last_column)
-        offsets[j] = np.int32((row - before) * stride + (column - before) if inside else 0.0)
-        downs[j] = rows[j] - row if inside else np.nan
-        rights[j] = columns[j] - column
-    if widened:
-        for j in range(size):
-            if max(places[2, j], places[3, j]) > _WIDEN_FROM:
-                downs[j] = np.nan
+        t = np.float32(np.int32(j)) * step
+        row = (_horner(row_terms, t) + _SNAP_SINGLE) - _SNAP_SINGLE
+        column = (_horner(column_terms, t) + _SNAP_SINGLE) - _SNAP_SINGLE
+        whole_row, whole_column = np.floor(row), np.floor(column)
+        i, k = np.int32(np.int32(whole_row) + top), np.int32(np.int32(whole_column) + left)
+        # Clamped instead of skipped: a conditional store becomes a masked one, which is very slow on AMD.
+        safe_i, safe_k = max(min(i, last_row), zero), max(min(k, last_column), zero)
+        offsets[j] = safe_i * stride + safe_k
+        downs[j] = row - whole_row + (np.float32(0) if (safe_i == i) & (safe_k == k) else np.float32(np.nan))
+        rights[j] = column - whole_column
 
 
 @helper
 def _fast_row(
     pixels: np.ndarray, layout: Any, offsets: np.ndarray, fractions: np.ndarray, first: int, method: int, values: np.ndarray
 ) -> bool:
-    """Return whether any pixel is left for the general loop."""
+    """Return whether every pixel is done."""
     # Unsigned indices spare numba's test for negative ones.
     down, one = np.uint64(layout[4]), np.uint64(1)
-    downs, rights = fractions[0, first:], fractions[1, first:]
-    if method == NEAREST:
+    starts, downs, rights = offsets[first:], fractions[0, first:], fractions[1, first:]
+    if min(layout[2], layout[3]) < 2 * method:
         for j in range(len(values)):
-            values[j] = pixels[offsets[j]] if downs[j] == downs[j] else np.nan
-    elif method == BILINEAR and min(layout[2], layout[3]) >= 2:
+            values[j] = np.nan
+    elif method == NEAREST:
         for j in range(len(values)):
-            at = np.uint64(offsets[j])
+            values[j] = pixels[starts[j]] - (downs[j] - downs[j])
+    elif method == BILINEAR:
+        for j in range(len(values)):
+            at = np.uint64(starts[j])
             upper = pixels[at] + rights[j] * (pixels[at + one] - pixels[at])
             lower = pixels[at + down] + rights[j] * (pixels[at + down + one] - pixels[at + down])
             values[j] = upper + downs[j] * (lower - upper)
-    elif method == CUBIC and min(layout[2], layout[3]) >= 4:
-        for j in range(len(values)):
-            at = np.uint64(offsets[j])
-            across, along = _cubic_weights(rights[j]), _cubic_weights(downs[j])
-            values[j] = (
-                along[0] * _four_taps(pixels, at, across) + along[1] * _four_taps(pixels, at + down, across)
-            ) + (
-                along[2] * _four_taps(pixels, at + down + down, across)
-                + along[3] * _four_taps(pixels, at + down + down + down, across)
-            )
     else:
         for j in range(len(values)):
-            values[j] = np.nan
-    left_over = False
+            values[j] = _cubic_patch(pixels, np.uint64(starts[j]), down, downs[j], rights[j])  # type: ignore[call-arg]
+    done = True
     for j in range(len(values)):
-        left_over |= not abs(values[j]) < np.float32(np.inf)
-    return left_over
+        done &= abs(values[j]) < np.float32(np.inf)
+    return done
+
+
+@intrinsic
+def _cubic_patch(_context: Any, pixels: Any, at: Any, stride: Any, down: Any, right: Any) -> Any:
+    """A 4 x 4 cubic in vectors of four. numba does not find these itself, and is three times slower."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, index, step, down, right = arguments
+        vector, fused = ir.VectorType(down.type, 4), ("contract",)
+
+        def pick(value: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(ir.IntType(32), 4), lanes))
+
+        def weights(fraction: Any) -> Any:
+            t = pick(builder.insert_element(vector(None), fraction, ir.IntType(32)(0)), [0] * 4)
+            result = vector(list(_KEYS[0]))
+            for terms in _KEYS[1:]:
+                result = builder.fadd(builder.fmul(result, t, flags=fused), vector(list(terms)), flags=fused)
+            return result
+
+        data, along, total = context.make_array(signature.args[0])(context, builder, array).data, weights(down), None
+        for line in range(4):
+            taps = builder.load(builder.bitcast(builder.gep(data, [index]), vector.as_pointer()), align=1)
+            term = builder.fmul(taps, pick(along, [line] * 4), flags=fused)
+            total = term if total is None else builder.fadd(total, term, flags=fused)
+            index = builder.add(index, step)
+        total = builder.fmul(total, weights(right))
+        total = builder.fadd(total, pick(total, [2, 3, 2, 3]))
+        return builder.extract_element(builder.fadd(total, pick(total, [1, 1, 3, 3])), ir.IntType(32)(0))
+
+    return down(pixels, at, stride, down, right), generate
 
 
 @helper
-def _cubic_weights(t: Any) -> tuple[Any, Any, Any, Any]:
-    """Keys' cubic with a = -1/2, as in GDAL."""
-    half = _HALF * t
-    return (
-        half * ((_TWO - t) * t - _ONE),
-        half * t * (_THREE * t - _FIVE) + _ONE,
-        half * ((_FOUR - _THREE * t) * t + _ONE),
-        half * t * (t - _ONE),
-    )
-
-
-@helper
-def _four_taps(pixels: np.ndarray, at: Any, weights: Any) -> Any:
-    near = weights[0] * pixels[at] + weights[1] * pixels[at + np.uint64(1)]
-    return near + weights[2] * pixels[at + np.uint64(2)] + weights[3] * pixels[at + np.uint64(3)]
+def _place_row(shape: Any, extent: np.ndarray, widened: bool, layout: Any, places: np.ndarray) -> None:
+    """Positions in the window along one row of a cell, and the scales there."""
+    nodes, polynomials, size, line = shape
+    for part in range(4):
+        found = places[part]
+        # The window was sized for the largest scale at the nodes.
+        origin, ceiling = (float(layout[part]), np.inf) if part < 2 else (0.0, extent[2 + part])
+        if part >= 2 and not widened:
+            for j in range(size):
+                found[j] = 1.0
+        elif size == EXACT_SIZE:
+            for j in range(size):
+                found[j] = (nodes[part, line, j] + _SNAP) - _SNAP - origin
+        else:
+            terms, step = _along_row(polynomials[part], nodes[part, 0, 0], line / size), 1 / size
+            for j in range(size):
+                found[j] = (min(_horner(terms, np.int32(j) * step), ceiling) + _SNAP) - _SNAP - origin
 
 
 @helper
 def _general_row(
-    pixels: np.ndarray,
-    layout: Any,
-    places: np.ndarray,
-    first: int,
-    widened: bool,
-    method: int,
-    weights: np.ndarray,
-    values: np.ndarray,
+    pixels: np.ndarray, layout: Any, places: np.ndarray, begun: bool, method: int, weights: np.ndarray, values: np.ndarray
 ) -> None:
     for j in range(len(values)):
-        if math.isfinite(values[j]):
+        if begun and math.isfinite(values[j]):
             continue
         values[j] = np.nan
-        row, column = places[0, first + j], places[1, first + j]
-        if method == NEAREST or not (-0.5 <= row < layout[2] - 0.5 and -0.5 <= column < layout[3] - 0.5):
+        row, column = places[0, j], places[1, j]
+        if not (-0.5 <= row < layout[2] - 0.5 and -0.5 <= column < layout[3] - 0.5):
             continue
-        height = _width(places[2, first + j], method) if widened else 1.0
-        width = _width(places[3, first + j], method) if widened else 1.0
         # Nodata neither grows nor shrinks: a pixel is valid if the one under its centre is. One that
         # stands for several source pixels is also valid if most of them are.
-        centred = math.isfinite(pixels[int(row + 0.5) * layout[4] + int(column + 0.5)])
-        if not centred and max(height, width) < 2:
+        nearest = pixels[int(row + 0.5) * layout[4] + int(column + 0.5)]
+        if method == NEAREST:
+            values[j] = nearest if math.isfinite(nearest) else np.nan
             continue
-        value, share, whole = _convolve(pixels, layout, row, column, height, width, method, weights)
+        place = row, column, _width(places[2, j], method), _width(places[3, j], method)
+        if not math.isfinite(nearest) and max(place[2], place[3]) < 2:
+            continue
+        value, share, whole = _convolve(pixels, layout, place, method, weights)
         if not whole and method in (CUBIC, LANCZOS):
             # Negative lobes cannot be renormalised safely.
-            value, share, whole = _convolve(pixels, layout, row, column, height, width, np.int64(BILINEAR), weights)
-        if centred or share > 0.5:
+            value, share, whole = _convolve(pixels, layout, place, np.int64(BILINEAR), weights)
+        if math.isfinite(nearest) or share > 0.5:
             values[j] = value
 
 
@@ -261,25 +313,24 @@ def _width(scale: float, method: int) -> float:
 
 
 @helper
-def _convolve(
-    pixels: np.ndarray, layout: Any, row: float, column: float, height: float, width: float, method: int, weights: np.ndarray
-) -> tuple[float, float, bool]:
+def _convolve(pixels: np.ndarray, layout: Any, place: Any, method: int, weights: np.ndarray) -> tuple[float, float, bool]:
     """The weighted mean of the valid taps, their share of the weight, and whether none was missing."""
-    top, rows = _fill_weights(row, height, method, weights[0])
-    left, columns = _fill_weights(column, width, method, weights[1])
+    along, across = weights[0], weights[1]
+    top, rows = _fill_weights(place[0], place[2], method, along)
+    left, columns = _fill_weights(place[1], place[3], method, across)
     if top >= 0 and left >= 0 and top + rows <= layout[2] and left + columns <= layout[3]:
         total = 0.0
         for i in range(rows):
             start, line = np.uint64((top + i) * layout[4] + left), 0.0
             for j in range(columns):
-                line += weights[1, j] * pixels[start + np.uint64(j)]
-            total += weights[0, i] * line
+                line += across[j] * pixels[start + np.uint64(j)]
+            total += along[i] * line
         if math.isfinite(total):
             return total, 1.0, True
     total, share, whole = 0.0, 0.0, True
     for i in range(rows):
         for j in range(columns):
-            weight = weights[0, i] * weights[1, j]
+            weight = along[i] * across[j]
             inside = 0 <= top + i < layout[2] and 0 <= left + j < layout[3]
             value = pixels[(top + i) * layout[4] + left + j] if inside else np.nan
             if math.isfinite(value):
