@@ -91,8 +91,7 @@ def bands(layer: Layer) -> Iterator[xr.DataArray]:
 
 def holds_classes(array: xr.DataArray) -> bool:
     """Whether the values are labels, which must never be blended."""
-    stored = array.encoding.get("dtype", array.dtype)
-    return np.dtype(stored).kind == "b" or any(name in array.attrs for name in _CLASS_ATTRIBUTES)
+    return array.dtype.kind == "b" or any(name in array.attrs for name in _CLASS_ATTRIBUTES)
 
 
 def lazy_pixels(array: xr.DataArray) -> da.Array:
@@ -108,6 +107,8 @@ def decoded(array: xr.DataArray) -> xr.DataArray:
         raise GeonormError(f"{array.name or 'The image'} holds {array.dtype} values; real numbers are needed.")
     attributes = dict(array.attrs)
     stored = array.dtype.newbyteorder("=")
+    if stored.kind == "b":
+        stored, attributes["flag_values"] = np.dtype(np.uint8), [0, 1]
     if str(attributes.pop("_Unsigned", "")).lower() == "true" and stored.kind == "i":
         stored = np.dtype(f"u{stored.itemsize}")
     marks = [attributes.pop(name, None) for name in ("_FillValue", "missing_value", "nodata")]
@@ -116,6 +117,8 @@ def decoded(array: xr.DataArray) -> xr.DataArray:
     packed = bool(scale != 1 or offset != 0)
 
     encoding: dict[str, Any] = {"dtype": stored, **array.encoding}
+    if stored.kind != array.dtype.kind:
+        encoding["dtype"] = stored
     if str(encoding.pop("_Unsigned", "")).lower() == "true" and np.dtype(encoding["dtype"]).kind == "i":
         signed, encoding["dtype"] = encoding["dtype"], np.dtype(f"u{np.dtype(encoding['dtype']).itemsize}")
         for fill in _storable(encoding.get("_FillValue"), np.dtype(signed), encoding["dtype"]):
@@ -144,7 +147,7 @@ def _storable(mark: Any, declared: np.dtype, stored: np.dtype) -> list[Any]:
     values = [] if mark is None else [value for value in np.ravel(mark).tolist() if np.isfinite(value)]
     if stored.kind == "f":
         return [stored.type(value) for value in values if abs(value) <= float(np.finfo(stored).max)]
-    if stored.kind == "b":
+    if declared.kind == "b":
         return []
     if declared.kind != stored.kind:
         values = [value % 2 ** (8 * stored.itemsize) for value in values]
@@ -156,8 +159,7 @@ def _decode_block(block: np.ndarray, stored: np.dtype, fills: list[Any], scale: 
     block = block.astype(stored, copy=False)
     values = block.astype(np.result_type(stored, np.float32))
     if scale != 1 or offset != 0:
-        values *= scale
-        values += offset
+        values[...] = block * np.float64(scale) + np.float64(offset)
     for fill in fills:
         values[block == fill] = np.nan
     if stored.kind == "f":

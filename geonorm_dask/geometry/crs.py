@@ -96,7 +96,7 @@ def describe(wkt: str) -> str:
 
 @lru_cache(maxsize=128)
 def _transformer(source: str, target: str) -> pyproj.Transformer | None:
-    if source == target or parse(source).equals(parse(target), ignore_axis_order=True):
+    if same(source, target):
         return None
     try:
         return pyproj.Transformer.from_crs(parse(source), parse(target), always_xy=True)
@@ -105,8 +105,13 @@ def _transformer(source: str, target: str) -> pyproj.Transformer | None:
 
 
 def same(first: str, second: str) -> bool:
-    # PROJ can call two CRSs equal although a remark gives one of them the other sweep axis.
-    return geostationary(first) == geostationary(second) and _transformer(first, second) is None
+    one, other = geostationary(first), geostationary(second)
+    if one and other:
+        # Files name one geostationary view in many ways, and round the ellipsoid differently.
+        close = np.allclose(one[3:7], other[3:7], rtol=0, atol=0.01) and abs(one.height - other.height) < 0.01
+        turn = (one.longitude - other.longitude + 180) % 360 - 180
+        return bool(close and abs(turn) < 1e-7 and (one.sweep, one.metres_per_unit) == (other.sweep, other.metres_per_unit))
+    return first == second or (not one and not other and parse(first).equals(parse(second), ignore_axis_order=True))
 
 
 def transform(source: str, target: str, x: np.ndarray, y: np.ndarray) -> Pair:

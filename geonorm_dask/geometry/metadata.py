@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pyproj
+import rioxarray  # noqa: F401  (gives every result its .rio accessor)
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
@@ -187,10 +188,11 @@ def _unit(coordinate: xr.DataArray, wkt: str) -> float:
 def with_geometry(layer: AnyLayer, geometry: Geometry | None) -> AnyLayer:
     """A copy that carries `geometry` in place of its own, with dimensions named `y` and `x`."""
     row, column = pixel_dimensions(layer)
-    stale = [row, column, _grid_mapping_name(layer), MODEL, "crs"]
+    stale = [*((row, column) if geometry else ()), _grid_mapping_name(layer), MODEL, "crs"]
     result = layer.drop_vars([name for name in stale if name is not None], errors="ignore").copy(deep=False)
     result = result.rename({old: new for old, new in ((row, "y"), (column, "x")) if old != new})
-    result = result.assign_coords(coordinates(geometry, pixel_shape(result)))
+    fresh = coordinates(geometry, pixel_shape(result))
+    result = result.assign_coords({name: value for name, value in fresh.items() if name not in result.coords})
     variables = [result] if isinstance(result, xr.DataArray) else [result, *result.data_vars.values()]
     for variable in variables:
         for name in _STALE_ATTRIBUTES:

@@ -102,8 +102,8 @@ def _warp_layer(layer: Any, grid: Grid, resampling: str, chunks: Any) -> Any:
     dimensions = set(pixel_dimensions(layer))
     kept = {name: value.variable for name, value in layer.coords.items() if not dimensions & set(value.dims)}
     if isinstance(layer, xr.DataArray):
-        result: Any = xr.DataArray(variables[layer.name], coords=kept, name=layer.name)
-        result.encoding = variables[layer.name].encoding
+        result: Any = xr.DataArray(variables[layer.name], coords=kept)
+        result.name, result.encoding = layer.name, variables[layer.name].encoding
     else:
         others = {name: value.variable for name, value in layer.items() if not dimensions & set(value.dims)}
         result = xr.Dataset({**variables, **others}, coords=kept, attrs=layer.attrs)

@@ -1,0 +1,7 @@
+"""The `geonorm` command: arguments, progress and messages. The numerical stack loads only when needed."""
+
+from geonorm_dask.cli.commands import app
+
+
+def main() -> None:
+    app(prog_name="geonorm")

@@ -1,0 +1,188 @@
+"""The commands."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import geonorm_dask as gn
+from geonorm_dask.cli import options as flag
+from geonorm_dask.cli.running import running, split_bands, tell
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"geonorm-dask {gn.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    """Turn raw satellite imagery into clean, correctly placed maps."""
+
+
+@app.command()
+def info(
+    inputs: flag.Inputs,
+    bands: flag.Bands = None,
+    reader: flag.Reader = None,
+    as_json: flag.Json = False,
+    debug: flag.Debug = False,
+) -> None:
+    """Describe an image without reading its pixels."""
+    with running(inputs, debug):
+        from geonorm_dask.service.description import describe_image, description_text
+
+        description = describe_image(gn.open(inputs, bands=split_bands(bands), reader=reader))
+        tell(description, description_text(description), as_json, quiet=False)
+
+
+@app.command()
+def demo(
+    folder: flag.Folder = Path("demo-output"),
+    overwrite: flag.Overwrite = False,
+    as_json: flag.Json = False,
+    scheduler: flag.Scheduler = None,
+    workers: flag.Workers = None,
+    quiet: flag.Quiet = False,
+    debug: flag.Debug = False,
+) -> None:
+    """Simulate a mispointed disk, normalise it, and compare with the truth. Needs no data."""
+    with running([], debug, scheduler, workers):
+        from geonorm_dask.service.demo import run_demo
+
+        result = run_demo(folder, overwrite, progress=False if quiet else None)
+        text = (
+            f"Error against the truth: {result['error_before_pixels']:.2f} px before, "
+            f"{result['error_after_pixels']:.3f} px after (RMS over the disk)\nWrote {', '.join(result['outputs'])}"
+        )
+        tell(result, text, as_json, quiet)
+
+
+@app.command()
+def normalize(
+    inputs: flag.Inputs,
+    output: flag.Output,
+    longitude: flag.Longitude = None,
+    satellite: flag.Satellite = None,
+    sweep: flag.Sweep = None,
+    latitude: flag.Latitude = None,
+    height: flag.Height = None,
+    time: flag.Time = None,
+    bands: flag.Bands = None,
+    reader: flag.Reader = None,
+    method: flag.Method = "auto",
+    strict: flag.Strict = False,
+    crs: flag.Crs = None,
+    resolution: flag.Resolution = None,
+    bounds: flag.Bounds = None,
+    like: flag.Like = None,
+    resampling: flag.Resampling = "auto",
+    dtype: flag.Dtype = None,
+    overwrite: flag.Overwrite = False,
+    report: flag.Report = None,
+    as_json: flag.Json = False,
+    scheduler: flag.Scheduler = None,
+    workers: flag.Workers = None,
+    quiet: flag.Quiet = False,
+    debug: flag.Debug = False,
+) -> None:
+    """Navigate an image of the Earth's disk and write it as a correctly placed map."""
+    with running(inputs, debug, scheduler, workers):
+        from geonorm_dask.io.saving import check_output
+        from geonorm_dask.service.files import grid_for_file
+        from geonorm_dask.service.normalizing import navigation_of
+        from geonorm_dask.service.reports import check_report, run_report, write_report
+
+        check_output(output, overwrite)
+        if report:
+            check_report(report, overwrite)
+        place = {"longitude": longitude, "satellite": satellite, "sweep": sweep, "latitude": latitude, "height": height}
+        scene = gn.open(inputs, **place, time=time, bands=split_bands(bands), reader=reader)  # type: ignore[arg-type]
+        navigation = navigation_of(scene, method, strict=strict)
+        grid = {"crs": crs, "resolution": resolution, "bounds": bounds, "resampling": resampling}
+        image = grid_for_file(scene, output, partial(gn.normalize, navigate=navigation), like, **grid)
+        gn.save(image, output, dtype=dtype, overwrite=overwrite, progress=False if quiet else None)
+        result = run_report(inputs, output, navigation)
+        if report:
+            write_report(report, result, scene, overwrite)
+        tell(result, f"Navigation: {navigation}\nWrote {output}", as_json, quiet)
+
+
+@app.command()
+def navigate(
+    inputs: flag.Inputs,
+    longitude: flag.Longitude = None,
+    satellite: flag.Satellite = None,
+    sweep: flag.Sweep = None,
+    latitude: flag.Latitude = None,
+    height: flag.Height = None,
+    time: flag.Time = None,
+    bands: flag.Bands = None,
+    reader: flag.Reader = None,
+    method: flag.Method = "auto",
+    strict: flag.Strict = False,
+    overwrite: flag.Overwrite = False,
+    report: flag.Report = None,
+    as_json: flag.Json = False,
+    scheduler: flag.Scheduler = None,
+    workers: flag.Workers = None,
+    quiet: flag.Quiet = False,
+    debug: flag.Debug = False,
+) -> None:
+    """Measure where an image of the Earth's disk really looks, and write no map."""
+    with running(inputs, debug, scheduler, workers):
+        from geonorm_dask.service.reports import check_report, run_report, write_report
+
+        if report:
+            check_report(report, overwrite)
+        place = {"longitude": longitude, "satellite": satellite, "sweep": sweep, "latitude": latitude, "height": height}
+        scene = gn.open(inputs, **place, time=time, bands=split_bands(bands), reader=reader)  # type: ignore[arg-type]
+        navigation = gn.navigate(scene, method, strict=strict)
+        result = run_report(inputs, None, navigation)
+        if report:
+            write_report(report, result, scene, overwrite)
+        tell(result, f"Navigation: {navigation}", as_json, quiet)
+
+
+@app.command()
+def warp(
+    inputs: flag.Inputs,
+    output: flag.Output,
+    bands: flag.Bands = None,
+    reader: flag.Reader = None,
+    crs: flag.Crs = None,
+    resolution: flag.Resolution = None,
+    bounds: flag.Bounds = None,
+    like: flag.Like = None,
+    resampling: flag.Resampling = "auto",
+    dtype: flag.Dtype = None,
+    overwrite: flag.Overwrite = False,
+    as_json: flag.Json = False,
+    scheduler: flag.Scheduler = None,
+    workers: flag.Workers = None,
+    quiet: flag.Quiet = False,
+    debug: flag.Debug = False,
+) -> None:
+    """Resample an image onto another map grid, trusting its header."""
+    with running(inputs, debug, scheduler, workers):
+        from geonorm_dask.io.saving import check_output
+        from geonorm_dask.service.description import describe_image
+        from geonorm_dask.service.files import grid_for_file
+
+        check_output(output, overwrite)
+        scene = gn.open(inputs, bands=split_bands(bands), reader=reader)
+        grid = {"crs": crs, "resolution": resolution, "bounds": bounds, "resampling": resampling}
+        image = grid_for_file(scene, output, gn.warp, like, **grid)
+        gn.save(image, output, dtype=dtype, overwrite=overwrite, progress=False if quiet else None)
+        tell({"output": str(output), "grids": describe_image(image)["grids"]}, f"Wrote {output}", as_json, quiet)

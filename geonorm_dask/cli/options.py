@@ -1,0 +1,50 @@
+"""Each flag, defined once."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Option
+
+
+def _flag(panel: str, text: str, *names: str, **options: Any) -> Any:
+    return Option(*names, help=text, rich_help_panel=panel, show_default=False, **options)
+
+
+_INPUT, _NAVIGATION, _GRID, _OUTPUT, _RUNNING = "Input", "Navigation", "Grid", "Output", "Running"
+
+Inputs = Annotated[
+    list[str], Argument(metavar="INPUT...", help="A file, or the bands or segments of one frame.", show_default=False)
+]
+Bands = Annotated[
+    list[str] | None, _flag(_INPUT, "Bands to keep: names or numbers from 1, with commas.", "--bands", metavar="LIST")
+]
+Reader = Annotated[str | None, _flag(_INPUT, "The satpy reader, if it is not recognised.", metavar="NAME")]
+Longitude = Annotated[float | None, _flag(_INPUT, "The satellite's longitude, east positive.", metavar="DEG")]
+Satellite = Annotated[str | None, _flag(_INPUT, "Look longitude and sweep up by name.", metavar="NAME")]
+Sweep = Annotated[Literal["x", "y"] | None, _flag(_INPUT, "The sweep axis: x for GOES, y (the default) for others.")]
+Latitude = Annotated[float | None, _flag(_INPUT, "The satellite's latitude, if not geostationary.", metavar="DEG")]
+Height = Annotated[float | None, _flag(_INPUT, "The satellite's height, if not geostationary.", metavar="METRES")]
+Time = Annotated[str | None, _flag(_INPUT, "When the frame began (UTC), if the file does not say.", metavar="ISO")]
+
+Method = Annotated[Literal["auto", "limb", "none"], _flag(_NAVIGATION, "What to navigate by. The default is auto.", "--navigate")]
+Strict = Annotated[bool, _flag(_NAVIGATION, "Fail instead of warning.", "--strict")]
+
+Crs = Annotated[str | None, _flag(_GRID, "An EPSG code, a PROJ string or WKT.", "--crs", metavar="CRS")]
+Resolution = Annotated[float | None, _flag(_GRID, "The pixel size, in the CRS's units.", metavar="SIZE")]
+Bounds = Annotated[
+    tuple[float, float, float, float] | None, _flag(_GRID, "In the CRS's units.", metavar="WEST SOUTH EAST NORTH")
+]
+Like = Annotated[Path | None, _flag(_GRID, "Use this file's grid.", metavar="FILE")]
+Resampling = Annotated[Literal["auto", "nearest", "bilinear", "cubic", "lanczos", "average"], _flag(_GRID, "The default is bilinear, or nearest for classes.")]
+
+Output = Annotated[Path, _flag(_OUTPUT, "A .tif, .zarr, .nc or .png file.", "--output", "-o", metavar="OUT")]
+Folder = Annotated[Path, _flag(_OUTPUT, "The folder to write into.", "--output", "-o", metavar="DIR")]
+Dtype = Annotated[Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"] | None, _flag(_OUTPUT, "The stored type. The default is the input's.")]
+Overwrite = Annotated[bool, _flag(_OUTPUT, "Replace outputs that exist.", "--overwrite")]
+Report = Annotated[Path | None, _flag(_OUTPUT, "Write a .json or .html report.", metavar="FILE")]
+Json = Annotated[bool, _flag(_OUTPUT, "Print the result as JSON.", "--json")]
+
+Scheduler = Annotated[str | None, _flag(_RUNNING, "Run on this Dask scheduler.", metavar="ADDRESS")]
+Workers = Annotated[int | None, _flag(_RUNNING, "Run on a local cluster of N processes.", min=1, metavar="N")]
+Quiet = Annotated[bool, _flag(_RUNNING, "Print only warnings and errors.", "--quiet")]
+Debug = Annotated[bool, _flag(_RUNNING, "Show the traceback of a failure.", "--debug")]

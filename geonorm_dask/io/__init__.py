@@ -1,0 +1,6 @@
+"""Files in and out."""
+
+from geonorm_dask.io.opening import open
+from geonorm_dask.io.saving import save
+
+__all__ = ["open", "save"]

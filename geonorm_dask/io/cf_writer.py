@@ -1,0 +1,181 @@
+"""CF netCDF and Zarr. xarray writes everything small; the pixels are streamed in afterwards."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import netCDF4
+import numcodecs
+import numpy as np
+import xarray as xr
+import zarr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from geonorm_dask.core.cluster import current_client
+from geonorm_dask.core.images import Image, bands, lazy_pixels
+from geonorm_dask.geometry.metadata import GRID_MAPPING
+from geonorm_dask.io.attributes import FORMAT_VERSION, VERSION_KEY, flat_attributes
+from geonorm_dask.io.cf_reader import KIND_KEY, ORDER_KEY, UNNAMED
+from geonorm_dask.io.storage import Storage, Survey, storage_of
+from geonorm_dask.io.streaming import Advance, Place, Spool, aligned_chunks, stream
+
+# GDAL before 3.11 cannot read Zarr's third format.
+_ZARR_FORMAT: Any = 2
+_NETCDF_CHUNK = 512
+
+
+def write_cf(image: Image, path: Path, dtype: Any, advance: Advance) -> int:
+    """Return how many values had to be clipped."""
+    store = _ZarrStore(path) if path.suffix.lower() == ".zarr" else _NetcdfStore(path)
+    clipped = 0
+    for group, dataset in _groups(image):
+        arrays = list(bands(dataset)) if any(value.ndim >= 2 for value in dataset.values()) else []
+        store.write_frame(group, _without_pixels(dataset, arrays))
+        for array in arrays:
+            clipped += _write_band(store, group, array, storage_of(array, dtype), advance)
+    store.finish()
+    return clipped
+
+
+def _groups(image: Image) -> Iterator[tuple[str, xr.Dataset]]:
+    if isinstance(image, xr.DataArray):
+        root = image.to_dataset(name=UNNAMED if image.name is None else str(image.name))
+        root.attrs, kind = {"history": image.attrs["history"]}, "array"
+    else:
+        root, kind = (image, "dataset") if isinstance(image, xr.Dataset) else (image.to_dataset(), "tree")
+    yield "/", root.assign_attrs({"Conventions": "CF-1.8", VERSION_KEY: FORMAT_VERSION, KIND_KEY: kind})
+    if isinstance(image, xr.DataTree):
+        for node in image.descendants:
+            yield f"/{node.relative_to(image)}", node.to_dataset()
+
+
+def _without_pixels(dataset: xr.Dataset, arrays: list[xr.DataArray]) -> xr.Dataset:
+    frame = dataset.drop_vars([array.name for array in arrays]).drop_encoding().copy(deep=False)
+    frame.attrs = flat_attributes({**frame.attrs, ORDER_KEY: [str(array.name) for array in arrays]})
+    for name, variable in frame.variables.items():
+        variable.attrs = flat_attributes(variable.attrs)
+        if name in frame.dims:
+            variable.encoding["_FillValue"] = None
+    # Written by this process, whichever scheduler computes them.
+    return frame.compute()
+
+
+def _write_band(store: Any, group: str, band: xr.DataArray, storage: Storage, advance: Advance) -> int:
+    # One block for each chunk of the store: two writers of one Zarr chunk would silently lose data.
+    pixels = aligned_chunks(lazy_pixels(band))
+    blocks = stream(pixels, advance)
+    if storage.fill is None:
+        spool, survey = Spool(store.path.parent.parent), Survey()
+        for _, block in spool.fill(blocks):
+            survey.add(block, storage)
+        storage, blocks = survey.with_fill(storage), spool.drain()
+    elif store.visible_to_workers():
+        writer = store.create(group, band, pixels, storage)
+        return sum(count for _, count in stream(pixels, advance, writer))
+    writer = store.create(group, band, pixels, storage)
+    return sum(writer(block, place) for place, block in blocks)
+
+
+def _band_attributes(band: xr.DataArray, storage: Storage) -> dict[str, Any]:
+    attributes = flat_attributes(band.attrs)
+    if storage.packed:
+        attributes.update(scale_factor=storage.scale, add_offset=storage.offset)
+    if GRID_MAPPING in band.coords:
+        attributes["grid_mapping"] = GRID_MAPPING
+    if others := [str(name) for name in band.coords if name not in band.dims]:
+        attributes["coordinates"] = " ".join(others)
+    return attributes
+
+
+@dataclass(frozen=True)
+class _ZarrWriter:
+    path: str
+    storage: Storage
+
+    def __call__(self, block: np.ndarray, place: Place) -> int:
+        stored, clipped = self.storage.pack(block)
+        zarr.open_array(self.path, mode="r+", zarr_format=_ZARR_FORMAT)[place] = stored
+        return clipped
+
+
+@dataclass(frozen=True)
+class _ZarrStore:
+    path: Path
+
+    def write_frame(self, group: str, frame: xr.Dataset) -> None:
+        # xarray's default is Blosc, which most builds of GDAL lack.
+        encoding = {name: {**value.encoding, "compressors": [numcodecs.Zstd(1)]} for name, value in frame.variables.items()}
+        frame.to_zarr(self.path, group=group, mode="a", zarr_format=_ZARR_FORMAT, consolidated=False, encoding=encoding)
+
+    def create(self, group: str, band: xr.DataArray, pixels: da.Array, storage: Storage) -> _ZarrWriter:
+        attributes = {**_band_attributes(band, storage), "_ARRAY_DIMENSIONS": list(band.dims)}
+        if GRID_MAPPING in band.coords:
+            attributes["_CRS"] = {"wkt": band[GRID_MAPPING].attrs["crs_wkt"]}  # where GDAL looks
+        path = str(self.path / group.strip("/") / str(band.name))
+        zarr.create_array(
+            path,
+            shape=pixels.shape,
+            chunks=pixels.chunksize,
+            dtype=storage.dtype,
+            fill_value=storage.fill,
+            compressors=numcodecs.Zstd(1),
+            attributes=attributes,
+            zarr_format=_ZARR_FORMAT,
+        )
+        return _ZarrWriter(path, storage)
+
+    def visible_to_workers(self) -> bool:
+        client = current_client()
+        return client is None or all(client.run(Path.exists, self.path).values() or [False])
+
+    def finish(self) -> None:
+        zarr.consolidate_metadata(str(self.path), zarr_format=_ZARR_FORMAT)
+
+
+@dataclass(frozen=True)
+class _NetcdfWriter:
+    path: Path
+    variable: str
+    storage: Storage
+
+    def __call__(self, block: np.ndarray, place: Place) -> int:
+        stored, clipped = self.storage.pack(block)
+        # The HDF5 library is not thread-safe, even between files.
+        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(self.path, "a") as file:
+            file[self.variable].set_auto_maskandscale(False)
+            file[self.variable][place] = stored
+        return clipped
+
+
+@dataclass(frozen=True)
+class _NetcdfStore:
+    path: Path
+
+    def write_frame(self, group: str, frame: xr.Dataset) -> None:
+        frame.to_netcdf(self.path, mode="w" if group == "/" else "a", group=group, engine="netcdf4")
+
+    def create(self, group: str, band: xr.DataArray, pixels: da.Array, storage: Storage) -> _NetcdfWriter:
+        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(self.path, "a") as file:
+            parent = file if group == "/" else file[group]
+            for name, size in band.sizes.items():
+                if name not in parent.dimensions:
+                    parent.createDimension(str(name), size)
+            variable = parent.createVariable(
+                str(band.name),
+                storage.dtype,
+                [str(name) for name in band.dims],
+                compression="zlib",
+                complevel=1,
+                chunksizes=[min(size, _NETCDF_CHUNK) for size in pixels.chunksize],
+                fill_value=False if storage.fill is None else storage.fill,
+            )
+            variable.setncatts(_band_attributes(band, storage))
+        return _NetcdfWriter(self.path, f"{group.rstrip('/')}/{band.name}", storage)
+
+    def visible_to_workers(self) -> bool:
+        return False  # a netCDF file has one writer
+
+    def finish(self) -> None:
+        """Each write has closed the file."""

@@ -1,0 +1,232 @@
+"""`open`: finding the files, choosing a reader, and adding what the user knows about the satellite."""
+
+import glob
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from geonorm_dask.core.errors import GeonormError, check_choice, warn
+from geonorm_dask.core.images import Image, bands, layers, map_layers, pixel_shape, with_history
+from geonorm_dask.geometry import crs
+from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.metadata import read_geometry, with_geometry
+from geonorm_dask.geometry.picture import Picture, Viewpoint
+from geonorm_dask.geometry.satellites import viewpoint_of
+from geonorm_dask.geometry.view import DiskView, Pointing
+from geonorm_dask.io.attributes import parse_time, time_in_name
+from geonorm_dask.io.cf_reader import read_cf
+from geonorm_dask.io.combining import band_names, combine, select_bands
+from geonorm_dask.io.raster_pixels import open_raster
+from geonorm_dask.io.raster_reader import read_raster
+
+PathLike = str | os.PathLike[str]
+
+_NETCDF_SIGNATURES = (b"CDF", b"\x89HDF")
+_HRIT_SIGNATURE = b"\x00\x00\x10"  # the primary header: type 0, 16 bytes long
+_ZARR_MARKS = (".zgroup", "zarr.json")
+_IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".nc", ".zarr")
+_SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".wld", ".pgw", ".tfw", ".jgw", ".prj")
+
+
+def open(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    longitude: float | None = None,
+    satellite: str | None = None,
+    sweep: str | None = None,
+    latitude: float | None = None,
+    height: float | None = None,
+    time: datetime | str | None = None,
+    bands: Sequence[str | int] | str | int | None = None,
+    reader: str | None = None,
+    chunks: int | tuple[int, int] | None = None,
+) -> Image:
+    """Open imagery lazily: only headers are read.
+
+    Parameters
+    ----------
+    paths
+        A file, a pattern, a folder, or several files that are the bands or segments of one frame.
+    longitude, satellite
+        For a picture of the disk with no header: degrees east, or a name such as "GOES-16".
+    sweep
+        The scanner's sweep axis: "x" for GOES, "y" (the default) for the others.
+    latitude, height
+        For a satellite off the geostationary orbit: geocentric degrees, and metres beyond the
+        equatorial radius.
+    time
+        When the frame began, in UTC. By default it comes from the header or the file's name.
+    bands
+        The bands to keep: names, or numbers from 1.
+    reader
+        The name of a satpy reader, for a format that is not recognised by itself.
+    chunks
+        Rows and columns of a block. By default about 1024, in step with the file's layout.
+
+    Returns
+    -------
+    A DataArray for one variable or raster, a Dataset for several on one grid, or a DataTree for
+    several grids. Values are floats with NaN for nodata; `encoding` remembers how they were stored.
+
+    Examples
+    --------
+    >>> import geonorm_dask as gn
+    >>> gn.open("disk.png", longitude=128.2).dims
+    ('y', 'x')
+    """
+    files = _find_files(paths)
+    wanted = [] if bands is None else [bands] if isinstance(bands, str | int) else list(bands)
+    image = _read(files, reader, chunks, wanted)
+    if wanted:
+        image = select_bands(image, wanted)
+    start = _start_time(image, files[0]) if time is None else parse_time(time)
+    image = _with_viewpoint(image, _told(longitude, satellite, sweep, latitude, height, start))
+    image = with_history(image, f"open {', '.join(path.name for path in files[:12])}")
+    if start is not None:
+        image.attrs["start_time"] = start.isoformat()
+    return image
+
+
+def _find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
+    found: list[Path] = []
+    for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        path = Path(given).expanduser()
+        if path.is_dir() and not _is_zarr(path) and path.suffix.lower() != ".zarr":
+            matches = _without_sidecars(path.iterdir())
+        else:
+            matches = [path] if path.exists() else _without_sidecars(map(Path, glob.glob(str(path))))  # noqa: PTH207
+        if not matches:
+            raise GeonormError(f"{given}: no such file{', the folder is empty' * path.is_dir()}. Check the path.")
+        # Absolute, because workers have their own working directory.
+        found += [match.absolute() for match in matches]
+    if not found:
+        raise GeonormError("No input file was given.")
+    return list(dict.fromkeys(found))
+
+
+def _without_sidecars(paths: Iterable[Path]) -> list[Path]:
+    return sorted(
+        path for path in paths if not path.name.startswith(".") and not path.name.lower().endswith(_SIDECAR_SUFFIXES)
+    )
+
+
+def _is_zarr(path: Path) -> bool:
+    return any((path / mark).exists() for mark in _ZARR_MARKS)
+
+
+def _format_of(path: Path) -> str:
+    """Judged by content, so that a wrong extension does no harm."""
+    if path.is_dir():
+        return "cf"
+    try:
+        with path.open("rb") as file:
+            start = file.read(8)
+    except OSError as error:
+        raise GeonormError(f"Cannot read {path}: {error.strerror}.") from error
+    if not start:
+        raise GeonormError(f"{path} is empty. Fetch it again.")
+    if start.startswith(_NETCDF_SIGNATURES):
+        return "cf"
+    if path.suffix.lower() in _IMAGE_SUFFIXES:
+        return "raster"
+    if not start.startswith(_HRIT_SIGNATURE):
+        with suppress(GeonormError), open_raster(str(path)):
+            return "raster"
+    return "vendor"
+
+
+def _read(files: list[Path], reader: str | None, chunks: Any, wanted: list[str | int]) -> Image:
+    formats = [_format_of(path) for path in files]
+    if reader is not None or "vendor" in formats:
+        if find_spec("satpy") is None:
+            raise GeonormError(
+                f"{files[formats.index('vendor') if reader is None else 0]} is not a format that GDAL or xarray "
+                'reads. Vendor formats need the satpy extra: in the checkout, run pip install ".[satpy]".'
+            )
+        from geonorm_dask.io.vendor_reader import read_vendor
+
+        return combine(read_vendor(files, reader, chunks, wanted))
+    contents = [
+        read_cf(path, chunks, wanted) if kind == "cf" else read_raster(path, chunks)
+        for path, kind in zip(files, formats, strict=True)
+    ]
+    if len(files) == 1:
+        return combine(contents[0]) if isinstance(contents[0], list) else contents[0]
+    arrays = [
+        content if isinstance(content, list) else [band for layer in layers(content) for band in bands(layer)]
+        for content in contents
+    ]
+    return combine(band_names(list(zip(files, arrays, strict=True))))
+
+
+def _start_time(image: Image, path: Path) -> datetime | None:
+    for attributes in (image.attrs, next(bands(layers(image)[0])).attrs):
+        for key in ("start_time", "time_coverage_start"):
+            with suppress(KeyError, GeonormError):
+                return parse_time(attributes[key])
+    return time_in_name(path.name)
+
+
+def _told(
+    longitude: float | None,
+    satellite: str | None,
+    sweep: str | None,
+    latitude: float | None,
+    height: float | None,
+    time: datetime | None,
+) -> dict[str, Any]:
+    """The fields of a `Viewpoint` that the user has given."""
+    told: dict[str, Any] = {}
+    if satellite is not None:
+        if longitude is not None:
+            raise GeonormError("Give the satellite's name or its longitude, not both.")
+        station = viewpoint_of(satellite, time)
+        told = {"longitude": station.longitude, "sweep": station.sweep}
+    if sweep is not None:
+        check_choice("sweep axis", sweep, ("x", "y"))
+        told["sweep"] = sweep
+    numbers = {"longitude": longitude, "latitude": latitude, "height": height}
+    return told | {name: float(value) for name, value in numbers.items() if value is not None}
+
+
+def _with_viewpoint(image: Any, told: dict[str, Any]) -> Any:
+    def place(layer: xr.DataArray | xr.Dataset) -> Any:
+        geometry: Any = read_geometry(layer)
+        if geometry is None:
+            if "longitude" not in told:
+                raise GeonormError("The image has no header: give the satellite's --longitude DEG as well.")
+            geometry = Picture(Viewpoint(**told), pixel_shape(layer), pixel_shape(layer))
+        elif isinstance(geometry, Picture):
+            geometry = replace(geometry, viewpoint=replace(geometry.viewpoint, **told))
+        else:
+            geometry = _overridden(geometry, told)
+        return with_geometry(layer, geometry)  # type: ignore[type-var]
+
+    return map_layers(image, place) if told else image
+
+
+def _overridden(geometry: Grid | DiskView, told: dict[str, Any]) -> Grid | DiskView:
+    """A header with the user's values in place of its own."""
+    grid, pointing = (geometry, Pointing()) if isinstance(geometry, Grid) else (geometry.grid, geometry.pointing)
+    header = crs.geostationary(grid.wkt)
+    if header is None:
+        raise GeonormError(
+            f"The image is already a map in {crs.describe(grid.wkt)}, not a geostationary view. "
+            "Leave out the satellite, its position and the sweep axis."
+        )
+    asked = Viewpoint(**{"longitude": header.longitude, "sweep": header.sweep, "height": header.height, **told})
+    if asked.sweep != header.sweep or abs((asked.longitude - header.longitude + 180) % 360 - 180) > 1e-6:
+        parameters = {**crs.proj_parameters(crs.parse(grid.wkt)), "lon_0": asked.longitude, "sweep": asked.sweep}
+        changed = replace(grid, wkt=crs.to_wkt(parameters))
+        warn(f"The header says {crs.describe(grid.wkt)}; as asked, {crs.describe(changed.wkt)} is used instead.")
+        grid = changed
+    if "latitude" in told or "height" in told:
+        pointing = replace(pointing, latitude=asked.latitude, height_offset=asked.height - header.height)
+    return grid if pointing == Pointing() else DiskView(grid, pointing)

@@ -1,0 +1,140 @@
+"""Cloud-optimised GeoTIFF and PNG. The calling process is the one writer, so workers need no shared disk."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import rasterio
+import rasterio.shutil
+import xarray as xr
+from dask.system import CPU_COUNT
+from rasterio.enums import ColorInterp
+
+from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.images import Layer, bands, holds_classes, lazy_pixels
+from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.metadata import read_geometry
+from geonorm_dask.geometry.view import DiskView
+from geonorm_dask.io.attributes import FORMAT_VERSION, VERSION_KEY
+from geonorm_dask.io.raster_layout import LAYOUT_KEY, band_labels, describe_layout
+from geonorm_dask.io.staging import check_free_space
+from geonorm_dask.io.storage import Storage, Survey, storage_of
+from geonorm_dask.io.streaming import Advance, Place, Spool, bounded_chunks, stream
+
+_TILE = 512
+_GDAL_CACHE_BYTES = 192 * 2**20
+_PNG_TYPES = ("uint8", "uint16")
+
+
+def write_raster(layer: Layer, path: Path, dtype: Any, advance: Advance) -> int:
+    """Return how many values had to be clipped."""
+    arrays, png = list(bands(layer)), path.suffix.lower() == ".png"
+    stack = bounded_chunks(da.concatenate([_planes(array) for array in arrays]))
+    storages = _common_storage(arrays, dtype)
+    if png:
+        _check_png(len(stack), dtype)
+    stretch = png and storages[0].dtype.name not in _PNG_TYPES
+    surveyed = stretch or storages[0].fill is None
+    check_free_space(path.parent, stack.size * (storages[0].dtype.itemsize + surveyed * stack.dtype.itemsize))
+
+    blocks = stream(stack, advance)
+    if surveyed:
+        spool = Spool(path.parent.parent)
+        storages = _settle(spool.fill(blocks), storages, stretch)
+        blocks = spool.drain()
+    # Neither format can be written in pieces, so the pieces go into a plain tiled file first.
+    tiled = path.parent.parent / "tiled.tif"
+    with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES):
+        clipped = _write_tiles(tiled, layer, stack.shape, storages, blocks)
+        rasterio.shutil.copy(tiled, path, **_final_options(png, arrays))
+    return clipped
+
+
+def _planes(array: xr.DataArray) -> da.Array:
+    pixels = lazy_pixels(array)
+    if pixels.ndim <= 3:
+        return pixels[None] if pixels.ndim == 2 else pixels
+    return da.concatenate([pixels[index] for index in np.ndindex(pixels.shape[:-3])])
+
+
+def _common_storage(arrays: list[xr.DataArray], dtype: Any) -> list[Storage]:
+    """One for each plane. A raster's bands share a type and a nodata value, but not their packing."""
+    storages = [storage_of(array, dtype) for array in arrays for _ in range(math.prod(array.shape[:-2]))]
+    common = np.result_type(*(storage.dtype for storage in storages))
+    mixed = any(storage.dtype != common for storage in storages)
+    if not mixed and len({str(storage.fill) for storage in storages}) == 1:
+        return storages
+    if common.kind == "f":
+        return [Storage(common, np.nan)] * len(storages)
+    return [replace(storage, dtype=common, fill=None) for storage in storages]
+
+
+def _check_png(count: int, dtype: Any) -> None:
+    if count not in (1, 3):
+        raise GeonormError(f"A PNG holds one band or three, not {count}. Choose some with --bands, or write .tif.")
+    if dtype is not None and np.dtype(dtype).name not in _PNG_TYPES:
+        raise GeonormError(f"A PNG holds uint8 or uint16, not {dtype}. Write .tif instead.")
+
+
+def _settle(blocks: Iterator[tuple[Place, np.ndarray]], storages: list[Storage], stretch: bool) -> list[Storage]:
+    survey = Survey()
+    for place, block in blocks:
+        for plane, storage in zip(block, storages[place[0]], strict=True):
+            survey.add(plane, storage)
+    return [survey.stretched(np.dtype(np.uint8)) if stretch else survey.with_fill(storage) for storage in storages]
+
+
+def _write_tiles(
+    path: Path, layer: Layer, shape: tuple[int, ...], storages: list[Storage], blocks: Iterator[tuple[Place, Any]]
+) -> int:
+    profile = {"count": shape[0], "height": shape[1], "width": shape[2], **_georeferencing(layer)}
+    profile |= {"dtype": storages[0].dtype, "nodata": storages[0].fill, "interleave": "band", "BIGTIFF": "YES"}
+    profile |= {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "photometric": "MINISBLACK"}
+    clipped = 0
+    with rasterio.open(path, "w", driver="GTiff", **profile) as dataset:
+        _write_metadata(dataset, layer, storages)
+        for (planes, rows, columns), block in blocks:
+            for index, plane in enumerate(block, planes.start):
+                stored, count = storages[index].pack(plane)
+                dataset.write(stored, index + 1, window=((rows.start, rows.stop), (columns.start, columns.stop)))
+                clipped += count
+    return clipped
+
+
+def _georeferencing(layer: Layer) -> dict[str, Any]:
+    geometry = read_geometry(layer)
+    grid = geometry.grid if isinstance(geometry, DiskView) else geometry
+    return {"crs": grid.wkt, "transform": rasterio.Affine(*grid.transform)} if isinstance(grid, Grid) else {}
+
+
+def _write_metadata(dataset: Any, layer: Layer, storages: list[Storage]) -> None:
+    texts = {key: str(layer.attrs[key]) for key in ("history", "start_time", "geonorm_navigation") if key in layer.attrs}
+    dataset.update_tags(**texts, **{VERSION_KEY: FORMAT_VERSION, LAYOUT_KEY: describe_layout(layer)})
+    dataset.descriptions = labels = band_labels(layer)
+    arrays = list(bands(layer))
+    dataset.units = [str(array.attrs.get("units", "")) for array in arrays for _ in range(math.prod(array.shape[:-2]))]
+    if any(storage.packed for storage in storages):
+        dataset.scales, dataset.offsets = [item.scale for item in storages], [item.offset for item in storages]
+    if labels == ["red", "green", "blue"]:
+        dataset.colorinterp = [ColorInterp.red, ColorInterp.green, ColorInterp.blue]
+    elif len(labels) == 1 and "colormap" in arrays[0].attrs and storages[0].dtype.name in _PNG_TYPES:
+        dataset.write_colormap(1, dict(enumerate(np.reshape(arrays[0].attrs["colormap"], (-1, 4)).tolist())))
+
+
+def _final_options(png: bool, arrays: list[xr.DataArray]) -> dict[str, Any]:
+    if png:
+        return {"driver": "PNG", "WRITE_METADATA_AS_TEXT": "YES", "ZLEVEL": 3}
+    return {
+        "driver": "COG",
+        "COMPRESS": "DEFLATE",
+        "LEVEL": 1,
+        "PREDICTOR": "YES",
+        "BLOCKSIZE": _TILE,
+        "RESAMPLING": "NEAREST" if any(holds_classes(array) for array in arrays) else "AVERAGE",
+        "BIGTIFF": "IF_SAFER",
+        "NUM_THREADS": CPU_COUNT,
+    }

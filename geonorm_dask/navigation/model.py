@@ -1,0 +1,114 @@
+"""The parameters that navigation fits, and the view that they describe."""
+
+import math
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.fitting import Unknown, Values, derivatives
+from geonorm_dask.core.images import Layer
+from geonorm_dask.geometry import crs
+from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE, Pair
+from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.metadata import read_geometry
+from geonorm_dask.geometry.picture import Picture
+from geonorm_dask.geometry.view import DiskView, Pointing
+
+POINTING_NAMES = tuple(field.name for field in fields(Pointing))
+
+#: The degrees that a picture with no header spans. They take the place of `scale` and `roll_drift`.
+FRAME_NAMES = ("frame_height", "frame_width")
+
+# Each moves the image by about a hundredth of a 4 km pixel.
+_STEPS = {"roll": 1e-4, "pitch": 1e-4, "yaw": 5e-4, "roll_drift": 2e-4, "pitch_drift": 2e-4, "scale": 1e-5}
+_STEPS |= {"longitude_offset": 5e-4, "latitude": 5e-4, "height_offset": 400.0, "rotation_share": 0.02}
+_STEPS |= {"frame_height": 2e-4, "frame_width": 2e-4, "limb_height": 50.0}
+
+
+def unknown(name: str, prior_mean: float = 0.0, prior_sigma: float = np.inf) -> Unknown:
+    return Unknown(_STEPS[name], prior_mean, prior_sigma)
+
+
+@dataclass(frozen=True)
+class ViewModel:
+    """An image's nominal geometry, which a set of parameter values turns into a view."""
+
+    nominal: DiskView | Picture
+
+    @classmethod
+    def of(cls, layer: Layer) -> "ViewModel":
+        geometry = read_geometry(layer)
+        if geometry is None:
+            raise GeonormError(
+                "The image has no header that says where it was taken from. "
+                "Give the satellite's --longitude DEG or its name with --satellite."
+            )
+        if isinstance(geometry, Grid) and not crs.geostationary(geometry.wkt):
+            raise GeonormError(
+                f"The image is already a map in {crs.describe(geometry.wkt)}, not a view of the Earth's disk, "
+                "so it cannot be navigated. Use `warp` to reproject it."
+            )
+        return cls(DiskView(geometry) if isinstance(geometry, Grid) else geometry)
+
+    @property
+    def has_header(self) -> bool:
+        return isinstance(self.nominal, DiskView)
+
+    def start(self) -> Values:
+        """The values before any measurement. A picture's frame is a mere guess."""
+        if isinstance(self.nominal, DiskView):
+            return asdict(self.nominal.pointing)
+        height, width = self.nominal.frame
+        pointing = asdict(Pointing(latitude=self.nominal.viewpoint.latitude))
+        return {**pointing, "frame_height": 18.0 * height / width, "frame_width": 18.0}
+
+    def view(self, values: Values) -> DiskView:
+        pointing = Pointing(**{name: values[name] for name in POINTING_NAMES})
+        if isinstance(self.nominal, DiskView):
+            return DiskView(self.nominal.grid, pointing)
+        return DiskView(self.nominal.nominal_grid(values["frame_height"], values["frame_width"]), pointing)
+
+    def ground_samples(self, values: Values) -> Pair:
+        """Longitudes and latitudes spread evenly over the part of the image that is on the Earth."""
+        view = self.view(values)
+        rows, columns = np.meshgrid(*((np.arange(24) + 0.5) * size / 24 for size in view.shape), indexing="ij")
+        longitude, latitude = view.to_ground(rows.ravel(), columns.ravel(), LONGITUDE_LATITUDE)
+        return longitude[np.isfinite(longitude)], latitude[np.isfinite(longitude)]
+
+    def pixels(self, values: Values, ground: Pair) -> np.ndarray:
+        """Where ground points appear, as (points, 2)."""
+        view = self.view(values)
+        return np.stack(view.pixels_of(view.surface_points(*ground)), axis=1)
+
+    def distance(self, first: Values, second: Values) -> float:
+        """The RMS distance in pixels between two solutions, over the image."""
+        ground = self.ground_samples(first)
+        return _root_mean(((self.pixels(first, ground) - self.pixels(second, ground)) ** 2).sum(axis=1))
+
+    def uncertainty(self, values: Values, names: tuple[str, ...], covariance: np.ndarray) -> float:
+        """The expected RMS error in pixels over the image."""
+        ground = self.ground_samples(values)
+        slopes = derivatives(lambda trial: self.pixels(trial, ground), values, {name: unknown(name) for name in names})
+        return _root_mean(np.einsum("pai,ij,paj->p", slopes, covariance, slopes))
+
+
+def _root_mean(squares: Any) -> float:
+    return math.sqrt(float(np.mean(squares))) if len(squares) else 0.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Parameter values, with the covariance of those that were free."""
+
+    values: Values
+    names: tuple[str, ...]
+    covariance: np.ndarray
+
+    def sigma(self, name: str) -> float:
+        return math.sqrt(self.covariance[(self.names.index(name),) * 2]) if name in self.names else 0.0
+
+
+class NotFound(GeonormError):
+    """A measurement found nothing that it could trust. The message says why."""

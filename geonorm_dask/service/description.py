@@ -1,0 +1,58 @@
+"""What `geonorm info` says about an image. No pixel is read."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geonorm_dask.core.images import Image, Layer, bands, layers, pixel_shape
+from geonorm_dask.geometry import crs
+from geonorm_dask.geometry.metadata import read_geometry
+from geonorm_dask.geometry.picture import Picture
+from geonorm_dask.geometry.view import DiskView
+from geonorm_dask.io.attributes import plain
+
+
+def describe_image(image: Image) -> dict[str, Any]:
+    grids = [
+        {"shape": pixel_shape(layer), **_geometry(layer), "bands": [_band(band) for band in bands(layer)]}
+        for layer in layers(image)
+    ]
+    history = str(image.attrs.get("history", "")).splitlines()[:-1]  # the last line is this opening
+    return dict(plain({"time": image.attrs.get("start_time"), "grids": grids, "history": history}))
+
+
+def _band(band: xr.DataArray) -> dict[str, Any]:
+    fill = band.encoding.get("_FillValue")
+    return {
+        "name": band.name,
+        "planes": {name: band[name].values for name in band.dims[:-2]},
+        "dtype": np.dtype(band.encoding.get("dtype", band.dtype)).name,
+        "nodata": fill if fill is not None and np.isfinite(fill) else None,
+        "units": band.attrs.get("units"),
+    }
+
+
+def _geometry(layer: Layer) -> dict[str, Any]:
+    geometry = read_geometry(layer)
+    if geometry is None:
+        return {"geometry": "none: give the satellite's --longitude to navigate it"}
+    if isinstance(geometry, Picture):
+        return {"geometry": "a picture of the disk, not yet navigated", "viewpoint": asdict(geometry.viewpoint)}
+    grid = geometry.grid if isinstance(geometry, DiskView) else geometry
+    found = {"geometry": crs.describe(grid.wkt), "resolution": grid.resolution, "bounds": grid.bounds, "crs": grid.wkt}
+    return {**found, "pointing": asdict(geometry.pointing)} if isinstance(geometry, DiskView) else found
+
+
+def description_text(description: dict[str, Any]) -> str:
+    lines = [f"time        {description['time']} UTC"] if description["time"] else []
+    for grid in description["grids"]:
+        lines += [f"size        {grid['shape'][0]} rows x {grid['shape'][1]} columns", f"geometry    {grid['geometry']}"]
+        lines += [f"{key:12}{' '.join(f'{value:.10g}' for value in grid[key])}" for key in ("resolution", "bounds") if key in grid]
+        for band in grid["bands"]:
+            planes = [f"{name}: {', '.join(map(str, values[:12]))}" for name, values in band["planes"].items()]
+            nodata = None if band["nodata"] is None else f"nodata {band['nodata']:g}"
+            parts = [band["name"], *planes, band["dtype"], nodata, band["units"]]
+            lines.append(f"data        {'; '.join(str(part) for part in parts if part)}")
+    return "\n".join([*lines, *(f"history     {line}" for line in description["history"])])

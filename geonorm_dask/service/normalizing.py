@@ -1,0 +1,111 @@
+"""`normalize`: navigate, then resample once."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from geonorm_dask.core.errors import check_choice
+from geonorm_dask.core.images import AnyImage, Image, layers, map_layers
+from geonorm_dask.geometry import crs as reference_systems
+from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.metadata import placed_geometry, read_geometry
+from geonorm_dask.geometry.target import Resolution, choose_grid
+from geonorm_dask.geometry.view import DiskView
+from geonorm_dask.navigation import Navigation
+from geonorm_dask.navigation import navigate as measure
+from geonorm_dask.navigation.navigating import METHODS
+from geonorm_dask.warping import warp
+from geonorm_dask.warping.images import RESAMPLING
+
+# A satellite farther than this from the equator sees ground that no geostationary one does.
+_GEOSTATIONARY_LATITUDE = 16.0
+
+
+def normalize(
+    data: AnyImage,
+    like: Any = None,
+    *,
+    navigate: str | Navigation = "auto",
+    strict: bool = False,
+    crs: Any = None,
+    resolution: Resolution = None,
+    bounds: Sequence[float] | None = None,
+    resampling: str = "auto",
+) -> AnyImage:
+    """Turn an image of the Earth's disk into a correctly placed map.
+
+    Navigation computes; the map that is returned is lazy. Its attribute `geonorm_navigation` holds
+    the correction, its uncertainty and its status, as JSON.
+
+    Parameters
+    ----------
+    data
+        An image with a geostationary header, or a picture opened with the satellite's longitude.
+    navigate
+        A method of `navigate`, or a navigation that has already been made.
+    strict
+        Raise an error instead of keeping the header's geometry or a doubtful correction.
+    like, crs, resolution, bounds, resampling
+        As in `warp`. The default grid is the normalised geostationary projection at native resolution.
+
+    Examples
+    --------
+    >>> import geonorm_dask as gn
+    >>> image = gn.normalize(gn.open("disk.png", longitude=128.2))
+    >>> image.rio.crs.to_dict()["proj"]
+    'geos'
+    """
+    check_choice("resampling", resampling, RESAMPLING)
+    navigation = navigate if isinstance(navigate, Navigation) else navigation_of(data, navigate, strict=strict)
+    if navigation.status == "nominal" and _is_map(data):
+        return warp(data, like, crs=crs, resolution=resolution, bounds=bounds, resampling=resampling)
+    placed = navigation.apply(data)
+    geometry = placed_geometry(layers(placed)[0])
+    if like is None and crs is None and isinstance(geometry, DiskView):
+        crs = _overhead_view(geometry)
+    if navigation.frame is not None and like is None and crs is None and resolution is None:
+
+        def warp_layer(layer: Any) -> Any:
+            return warp(layer, _picture_grid(placed_geometry(layer), bounds), resampling=resampling)
+
+        return map_layers(placed, warp_layer)
+    return warp(placed, like, crs=crs, resolution=resolution, bounds=bounds, resampling=resampling)
+
+
+def navigation_of(data: Image, method: str, **options: Any) -> Navigation:
+    """As `navigate`, except that a map needs none unless it is insisted on."""
+    check_choice("navigation method", method, METHODS)
+    if _is_map(data) and (method == "none" or (method == "auto" and not options.get("strict"))):
+        return Navigation("nominal", "none")
+    return measure(data, method, **options)
+
+
+def _is_map(data: Image) -> bool:
+    geometry = read_geometry(layers(data)[0])
+    return isinstance(geometry, Grid) and not reference_systems.geostationary(geometry.wkt)
+
+
+def _overhead_view(view: DiskView) -> str | None:
+    """The projection for a satellite on a high elliptical orbit: the Earth as seen from there."""
+    if abs(view.pointing.latitude) <= _GEOSTATIONARY_LATITUDE:
+        return None
+    height = view.projection.height + view.pointing.height_offset
+    centre = f"+lat_0={view.pointing.latitude:.1f} +lon_0={view.projection.longitude:g}"
+    return f"+proj=nsper {centre} +h={height:.0f} +R=6371000"
+
+
+def _picture_grid(view: Grid | DiskView, bounds: Sequence[float] | None) -> Grid:
+    """Square pixels of a round angle, so that a station's successive frames share one grid."""
+    view = view if isinstance(view, DiskView) else DiskView(view)
+    angle = min(view.pixel_angles)
+    digits = 2 - math.floor(math.log10(angle))
+    size = round(angle, digits) * view.projection.height
+    if bounds is None:
+        # The Earth's whole disk where the picture holds it, and else the part that it does.
+        box = choose_grid(view, resolution=size).bounds
+        half = math.ceil(math.asin(view.radii[0] / (view.radii[0] + view.projection.height)) * view.projection.height / size) * size
+        whole = np.array([-half, -half, half, half])
+        bounds = np.where(np.abs(np.subtract(box, whole)) < 0.02 * half, whole, box).tolist()
+    return choose_grid(view, resolution=size, bounds=bounds)

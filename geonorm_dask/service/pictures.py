@@ -1,0 +1,37 @@
+"""Pictures for people: an image with the shorelines drawn on it."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from geonorm_dask.core.blocks import Window
+from geonorm_dask.core.images import Layer, bands, decoded, lazy_pixels, pixel_shape
+from geonorm_dask.geometry.metadata import placed_geometry
+from geonorm_dask.geometry.shorelines import shoreline_pixels
+
+_MOST_PIXELS_ACROSS = 1400
+
+
+def draw_with_shorelines(axes: Axes, layer: Layer, window: Window | None = None) -> None:
+    """Computes a reduced copy of the first band, or of three as colour."""
+    window = (window or Window.whole(pixel_shape(layer))).intersection(Window.whole(pixel_shape(layer)))
+    values, factor = _reduced(layer, window)
+    low, high = np.nanpercentile(values, [0.5, 99.5]) if np.isfinite(values).any() else (0.0, 1.0)
+    shown = np.nan_to_num(np.clip((values - low) / ((high - low) or 1), 0, 1))
+    bottom, right = window.top + values.shape[-2] * factor, window.left + values.shape[-1] * factor
+    extent = (window.left - 0.5, right - 0.5, bottom - 0.5, window.top - 0.5)
+    axes.imshow(np.moveaxis(shown, 0, -1) ** 0.75 if shown.ndim == 3 else shown, "gray", vmin=0, vmax=1, extent=extent)
+    close = max(window.shape) < max(pixel_shape(layer)) / 4
+    rows, columns = shoreline_pixels(placed_geometry(layer), "i" if close else "l")
+    axes.plot(columns, rows, color="#ffd400", linewidth=0.7 if close else 0.35)
+    axes.set(xlim=extent[:2], ylim=extent[2:], xticks=[], yticks=[])
+
+
+def _reduced(layer: Layer, window: Window) -> tuple[np.ndarray, int]:
+    pixels: Any = lazy_pixels(decoded(next(bands(layer))))[window.within()]
+    while pixels.ndim > 3 or (pixels.ndim == 3 and len(pixels) != 3):
+        pixels = pixels[0]
+    factor = math.ceil(max(window.shape) / _MOST_PIXELS_ACROSS)
+    return np.asarray(pixels[..., factor // 2 :: factor, factor // 2 :: factor]), factor

@@ -1,0 +1,1 @@
+"""Synthetic imagery with known errors. It traces rays forward, and shares no geometry with what it tests."""
