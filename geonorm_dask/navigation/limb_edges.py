@@ -121,7 +121,7 @@ class Edges:
 
 
 def find_edges(profiles: Profiles, strip: float, expected: np.ndarray | None = None, within: float = 0.0) -> Edges:
-    """The outermost clear edge, or the strongest one `within` some pixels of where it is `expected`."""
+    """Each sector's outermost strong edge, or its strongest `within` some pixels of where one is `expected`."""
     bins = max(round(strip / profiles.step), 1)
     response, spoiled = _mask_response(profiles.values, bins)
     places = profiles.distances[bins:-bins]
@@ -133,7 +133,7 @@ def find_edges(profiles: Profiles, strip: float, expected: np.ndarray | None = N
     noise = float(np.median(outer)) / 0.6745 if outer.size else 0.0
     peaks &= size > max(5 * noise, 0.03 * float(np.percentile(size.max(axis=1), 90)))
     if expected is None:
-        peaks &= size >= 0.35 * size.max(axis=1, keepdims=True)
+        peaks &= size >= 0.8 * size.max(axis=1, keepdims=True)
         chosen = len(places) - 1 - peaks[:, ::-1].argmax(axis=1)
     else:
         peaks &= np.abs(places - expected[:, None]) <= within

@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+
+import dask
+import pytest
+from distributed import Client, LocalCluster
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real files."""
+    folder = Path(os.environ.get("GEONORM_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not (folder / "disks").is_dir():
+        give_up = pytest.fail if os.environ.get("GEONORM_REQUIRE_TEST_DATA") else pytest.skip
+        give_up(f"No real files in {folder}: set GEONORM_TEST_DATA")
+    return folder
+
+
+@pytest.fixture
+def no_compute():
+    """A context in which any Dask computation fails."""
+
+    def refuse(*_arguments, **_options):
+        raise AssertionError("computed, but should be lazy")
+
+    return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """Two worker processes on loopback."""
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as running:
+        yield running
+
+
+@pytest.fixture
+def on_cluster(cluster):
+    """A context in which computations go to the cluster."""
+    return lambda: Client(cluster)
