@@ -1,7 +1,11 @@
 """Timing that treats us and our peers alike."""
 
+import contextlib
+import os
 import statistics
 import time
+
+import psutil
 
 THREADS = 2
 
@@ -16,3 +20,16 @@ def median_seconds(contenders, repeats=5):
             if turn:
                 times[name].append(time.perf_counter() - start)
     return {name: statistics.median(values) for name, values in times.items()}
+
+
+def run_measured(command):
+    """The wall time of a command, and the peak of the resident memory of it and its children together."""
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen([str(part) for part in command], env={**os.environ, "DASK_NUM_WORKERS": str(THREADS)})
+    while process.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            peak = max(peak, sum(member.memory_info().rss for member in [process, *process.children(recursive=True)]))
+        time.sleep(0.05)
+    if process.returncode:
+        raise RuntimeError(f"{command} failed")
+    return time.perf_counter() - start, peak

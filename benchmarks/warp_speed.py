@@ -59,7 +59,10 @@ def gradient_search(disk):
 
 
 def odc_geo(disk, method):
-    return odc.geo.xr.xr_reproject(disk, GeoBox((SIZE, SIZE), TARGET, "EPSG:4326"), resampling=method).values
+    """With NumPy input: its Dask path fails on a grid whose corners are in space."""
+    return odc.geo.xr.xr_reproject(
+        disk, GeoBox((SIZE, SIZE), TARGET, "EPSG:4326"), resampling=method, num_threads=THREADS
+    ).values
 
 
 def main(peers=True):
@@ -75,7 +78,7 @@ def main(peers=True):
             }
             seconds = median_seconds(contenders, repeats=7)
             if peers:
-                slow = {"odc-geo": lambda method=method: odc_geo(chunked, method)}
+                slow = {"odc-geo": lambda method=method: odc_geo(disk, method)}
                 if method == "bilinear":
                     slow["pyresample gradient search"] = lambda: gradient_search(chunked)
                 seconds |= median_seconds(slow, repeats=2)

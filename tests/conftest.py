@@ -33,7 +33,7 @@ def no_compute():
 @pytest.fixture(scope="session")
 def cluster():
     """Two worker processes on loopback."""
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as running:
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as running:
         yield running
 
 

@@ -26,7 +26,9 @@ Latitude = Annotated[float | None, _flag(_INPUT, "The satellite's latitude, if n
 Height = Annotated[float | None, _flag(_INPUT, "The satellite's height, if not geostationary.", metavar="METRES")]
 Time = Annotated[str | None, _flag(_INPUT, "When the frame began (UTC), if the file does not say.", metavar="ISO")]
 
-Method = Annotated[Literal["auto", "limb", "none"], _flag(_NAVIGATION, "What to navigate by. The default is auto.", "--navigate")]
+Method = Annotated[
+    Literal["auto", "limb", "none"], _flag(_NAVIGATION, "What to navigate by. The default is auto.", "--navigate")
+]
 Strict = Annotated[bool, _flag(_NAVIGATION, "Fail instead of warning.", "--strict")]
 
 Crs = Annotated[str | None, _flag(_GRID, "An EPSG code, a PROJ string or WKT.", "--crs", metavar="CRS")]
@@ -35,11 +37,17 @@ Bounds = Annotated[
     tuple[float, float, float, float] | None, _flag(_GRID, "In the CRS's units.", metavar="WEST SOUTH EAST NORTH")
 ]
 Like = Annotated[Path | None, _flag(_GRID, "Use this file's grid.", metavar="FILE")]
-Resampling = Annotated[Literal["auto", "nearest", "bilinear", "cubic", "lanczos", "average"], _flag(_GRID, "The default is bilinear, or nearest for classes.")]
+Resampling = Annotated[
+    Literal["auto", "nearest", "bilinear", "cubic", "lanczos", "average"],
+    _flag(_GRID, "The default is bilinear, or nearest for classes."),
+]
 
 Output = Annotated[Path, _flag(_OUTPUT, "A .tif, .zarr, .nc or .png file.", "--output", "-o", metavar="OUT")]
 Folder = Annotated[Path, _flag(_OUTPUT, "The folder to write into.", "--output", "-o", metavar="DIR")]
-Dtype = Annotated[Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"] | None, _flag(_OUTPUT, "The stored type. The default is the input's.")]
+Dtype = Annotated[
+    Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"] | None,
+    _flag(_OUTPUT, "The stored type. The default is the input's."),
+]
 Overwrite = Annotated[bool, _flag(_OUTPUT, "Replace outputs that exist.", "--overwrite")]
 Report = Annotated[Path | None, _flag(_OUTPUT, "Write a .json or .html report.", metavar="FILE")]
 Json = Annotated[bool, _flag(_OUTPUT, "Print the result as JSON.", "--json")]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -12,7 +12,7 @@ from dask.base import get_scheduler, tokenize
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-Pixels = np.ndarray | da.Array
+Pixels: TypeAlias = np.ndarray | da.Array
 
 
 class Window(NamedTuple):
@@ -87,7 +87,7 @@ class WindowReader:
         chunks = pixels.chunks if isinstance(pixels, da.Array) else [(size,) for size in pixels.shape]
         self._row_edges, self._column_edges = edges(chunks[-2]), edges(chunks[-1])
 
-    def node(self, window: Window, leading: tuple[int, ...] = ()) -> Task:
+    def node(self, window: Window, leading: tuple[Any, ...] = ()) -> Task:
         """A node for `window`. `leading` indexes a Dask array's blocks, or a NumPy array's planes."""
         width = self._column_edges[-1]
         turns = range(window.left // width, (window.right - 1) // width + 1) if self.wraps else [0]

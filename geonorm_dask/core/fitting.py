@@ -84,6 +84,7 @@ def fit_robustly(
         raw = residuals_of(values)
         if iteration in (0, 2, 6):  # the models are nearly linear, and derivatives are the cost
             jacobian = derivatives(residuals_of, values, unknowns)
+        previous = scatter
         weights, scatter = _reweigh(raw, scatter, least_scatter)
         root = np.sqrt(weights)[:, None] / scatter
         design = (jacobian * root[..., None]).reshape(-1, len(names)) * steps
@@ -94,7 +95,7 @@ def fit_robustly(
         gradient = design.T @ (np.nan_to_num(raw) * root).ravel() + precision * (current - means) * steps
         change = -inverse @ gradient
         values.update(zip(names, (current + change * steps).tolist(), strict=True))
-        if iteration > 2 and change @ normal @ change < 1e-3:
+        if iteration > 2 and scatter > 0.97 * previous and change @ normal @ change < 1e-2:
             break
     covariance = inverse * np.outer(steps, steps)
     return Fit(values, names, covariance, jacobian, residuals_of(values), weights, scatter)

@@ -101,8 +101,11 @@ def lazy_pixels(array: xr.DataArray) -> da.Array:
     return cast(da.Array, array.data)
 
 
-def decoded(array: xr.DataArray) -> xr.DataArray:
-    """The array as floats with NaN for nodata, its storage type and packing moved to `encoding`."""
+def decoded(array: xr.DataArray, infinities: bool = False) -> xr.DataArray:
+    """The array as floats with NaN for nodata, its storage type and packing moved to `encoding`.
+
+    Plain floats are passed through untouched, unless their `infinities` too must become NaN.
+    """
     if array.dtype.kind not in "biuf":
         raise GeonormError(f"{array.name or 'The image'} holds {array.dtype} values; real numbers are needed.")
     attributes = dict(array.attrs)
@@ -131,7 +134,7 @@ def decoded(array: xr.DataArray) -> xr.DataArray:
             attributes.pop(name, None)
 
     working = np.result_type(stored, np.float32)
-    if fills or packed or array.dtype != working:
+    if fills or packed or infinities or array.dtype != working:
         pixels = lazy_pixels(array).map_blocks(
             _decode_block, stored, fills, scale, offset, dtype=working, meta=np.empty((0,) * array.ndim, working)
         )

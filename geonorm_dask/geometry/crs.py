@@ -34,8 +34,7 @@ def to_wkt(crs: Any) -> str:
         parsed = parse(crs) if isinstance(crs, str) else pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError as error:
         raise GeonormError(
-            f"{crs!r} is not a coordinate reference system. Give an EPSG code such as EPSG:4326, "
-            "a PROJ string or WKT."
+            f"{crs!r} is not a coordinate reference system. Give an EPSG code such as EPSG:4326, a PROJ string or WKT."
         ) from error
     return parsed.to_wkt()
 
@@ -110,7 +109,9 @@ def same(first: str, second: str) -> bool:
         # Files name one geostationary view in many ways, and round the ellipsoid differently.
         close = np.allclose(one[3:7], other[3:7], rtol=0, atol=0.01) and abs(one.height - other.height) < 0.01
         turn = (one.longitude - other.longitude + 180) % 360 - 180
-        return bool(close and abs(turn) < 1e-7 and (one.sweep, one.metres_per_unit) == (other.sweep, other.metres_per_unit))
+        return bool(
+            close and abs(turn) < 1e-7 and (one.sweep, one.metres_per_unit) == (other.sweep, other.metres_per_unit)
+        )
     return first == second or (not one and not other and parse(first).equals(parse(second), ignore_axis_order=True))
 
 

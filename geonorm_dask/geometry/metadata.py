@@ -103,8 +103,8 @@ def _read_grid(layer: Layer) -> Grid | None:
         # A rotated grid has no axes on the map, so its coordinates count pixels.
         (top, down), (left, right) = _axis(layer, row, 1.0), _axis(layer, column, 1.0)
         return Grid(wkt, stored, shape).part(top, left, shape, (down, right))
-    y, down = (value * _unit(layer[row], wkt) for value in _axis(layer, row, stored and stored[4]))
-    x, right = (value * _unit(layer[column], wkt) for value in _axis(layer, column, stored and stored[0]))
+    y, down = (value * _unit(layer[row], wkt) for value in _axis(layer, row, stored[4] if stored else None))
+    x, right = (value * _unit(layer[column], wkt) for value in _axis(layer, column, stored[0] if stored else None))
     grid = Grid(wkt, (right, 0.0, x - right / 2, 0.0, down, y - down / 2), shape)
     # The stored transform is free of the rounding that passing through coordinates adds.
     exact = stored and np.allclose(stored, grid.transform, rtol=1e-11, atol=1e-9 * abs(right))
@@ -187,10 +187,10 @@ def _unit(coordinate: xr.DataArray, wkt: str) -> float:
 
 def with_geometry(layer: AnyLayer, geometry: Geometry | None) -> AnyLayer:
     """A copy that carries `geometry` in place of its own, with dimensions named `y` and `x`."""
-    row, column = pixel_dimensions(layer)
-    stale = [*((row, column) if geometry else ()), _grid_mapping_name(layer), MODEL, "crs"]
-    result = layer.drop_vars([name for name in stale if name is not None], errors="ignore").copy(deep=False)
-    result = result.rename({old: new for old, new in ((row, "y"), (column, "x")) if old != new})
+    dimensions = dict(zip(pixel_dimensions(layer), "yx", strict=True))
+    stale = [*(dimensions if geometry else ()), _grid_mapping_name(layer), MODEL, "crs"]
+    result: Any = layer.drop_vars([name for name in stale if name is not None], errors="ignore").copy(deep=False)
+    result = result.rename({old: new for old, new in dimensions.items() if old != new})
     fresh = coordinates(geometry, pixel_shape(result))
     result = result.assign_coords({name: value for name, value in fresh.items() if name not in result.coords})
     variables = [result] if isinstance(result, xr.DataArray) else [result, *result.data_vars.values()]

@@ -21,7 +21,9 @@ UNNAMED = "image"
 #: Zarr keeps variables by name, so their order is noted here.
 ORDER_KEY = "geonorm_band_order"
 
-_UNDECODED: dict[str, Any] = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False)
+_UNDECODED: dict[str, Any] = dict.fromkeys(
+    ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False
+)
 
 
 def read_cf(path: Path, chunks: Any, wanted: Sequence[Any]) -> Image | list[xr.DataArray]:
@@ -79,7 +81,9 @@ def _decode(raw: xr.Dataset, chunks: Any, token: str) -> xr.Dataset:
         array = raw[name].reset_coords(drop=True)
         array.attrs.pop("_CRS", None)
         array.attrs.pop("coordinates", None)
-        array = decoded(array.chunk(_chunks(array, chunks), name_prefix="open-", token=f"{token}{name}"))
+        array = decoded(
+            array.chunk(_chunks(array, chunks), name_prefix="open-", token=f"{token}{name}"), infinities=True
+        )
         result[name] = array.variable
     result = result.set_coords([name for name in listed | mappings if name in result.variables])
     large = [name for name, value in result.coords.items() if value.ndim >= 2 and value.size > BLOCK_SIDE]
@@ -113,11 +117,11 @@ def _images(group: xr.Dataset, root: dict[Any, Any], wanted: Sequence[Any]) -> l
     largest = max((np.prod(value.shape[-2:]) for value in candidates), default=0)
     usual = mapped or [value for value in candidates if np.prod(value.shape[-2:]) * 100 >= largest]
     names = {value.name for value in usual} - ancillary | set(wanted)
-    # Calibration constants and the like are scalar variables, and belong with the image.
+    # Calibration constants and the like are variables with one value, and belong with the image.
     constants = {
-        name: value.item()
-        for name, value in group.data_vars.items()
-        if value.ndim == 0 and value.dtype.kind == "f" and np.isfinite(value.values)
+        name: value.values.item()
+        for name, value in group.variables.items()
+        if value.size == 1 and (value.dtype.kind == "f" or name == "band_id") and np.isfinite(value.values).all()
     }
     found: list[Layer] = [_placed(value) for value in candidates if value.name in names]
     return [

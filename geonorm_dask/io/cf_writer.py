@@ -106,7 +106,9 @@ class _ZarrStore:
 
     def write_frame(self, group: str, frame: xr.Dataset) -> None:
         # xarray's default is Blosc, which most builds of GDAL lack.
-        encoding = {name: {**value.encoding, "compressors": [numcodecs.Zstd(1)]} for name, value in frame.variables.items()}
+        encoding = {
+            name: {**value.encoding, "compressors": [numcodecs.Zstd(1)]} for name, value in frame.variables.items()
+        }
         frame.to_zarr(self.path, group=group, mode="a", zarr_format=_ZARR_FORMAT, consolidated=False, encoding=encoding)
 
     def create(self, group: str, band: xr.DataArray, pixels: da.Array, storage: Storage) -> _ZarrWriter:

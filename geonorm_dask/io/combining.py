@@ -17,7 +17,7 @@ def band_names(files: list[tuple[Path, list[xr.DataArray]]]) -> list[xr.DataArra
     arrays = [array for _, found in files for array in found]
     if len({array.name for array in arrays} - {None}) == len(arrays):
         return arrays
-    channels = [int(array["band_id"].item()) for array in arrays if "band_id" in array.coords]
+    channels = [int(array.attrs["band_id"]) for array in arrays if "band_id" in array.attrs]
     if len(set(channels)) == len(arrays):  # GOES ABI calls every channel "Rad"
         return [array.rename(f"C{channel:02d}") for array, channel in zip(arrays, channels, strict=True)]
     stems = [path.stem for path, _ in files]

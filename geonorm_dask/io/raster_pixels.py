@@ -16,8 +16,12 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.errors import GeonormError
 
-# Without the second, a truncated JPEG is padded with grey and only logged.
-_GDAL_OPTIONS = {"GDAL_CACHEMAX": 64 * 2**20, "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE"}
+# Without the last two, GDAL pads a truncated JPEG or PNG and reports no error.
+_GDAL_OPTIONS = {
+    "GDAL_CACHEMAX": 64 * 2**20,
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
+}
 _UNPACKED_BYTES = 2**30
 _UNPACKED_FILES = 32
 _STRIP_PIXELS = 2**22

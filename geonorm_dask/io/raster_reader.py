@@ -168,7 +168,7 @@ def _read_block(source: RasterSource, decoding: _Decoding, indexes: list[int], w
     else:
         values = stored.astype(decoding.dtype)
         for plane, numbers, index in zip(values, stored, indexes, strict=True):
-            fill, scale, offset = decoding.fills[index - 1], decoding.scales[index - 1], decoding.offsets[index - 1]
+            fill, scale, offset = (decoding.fills[index - 1], decoding.scales[index - 1], decoding.offsets[index - 1])
             if fill is not None:
                 with np.errstate(over="ignore"):  # a nodata value may not fit the stored type
                     plane[numbers == fill] = np.nan

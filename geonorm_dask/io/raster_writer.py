@@ -112,13 +112,15 @@ def _georeferencing(layer: Layer) -> dict[str, Any]:
 
 
 def _write_metadata(dataset: Any, layer: Layer, storages: list[Storage]) -> None:
-    texts = {key: str(layer.attrs[key]) for key in ("history", "start_time", "geonorm_navigation") if key in layer.attrs}
+    texts = {
+        key: str(layer.attrs[key]) for key in ("history", "start_time", "geonorm_navigation") if key in layer.attrs
+    }
     dataset.update_tags(**texts, **{VERSION_KEY: FORMAT_VERSION, LAYOUT_KEY: describe_layout(layer)})
     dataset.descriptions = labels = band_labels(layer)
     arrays = list(bands(layer))
     dataset.units = [str(array.attrs.get("units", "")) for array in arrays for _ in range(math.prod(array.shape[:-2]))]
     if any(storage.packed for storage in storages):
-        dataset.scales, dataset.offsets = [item.scale for item in storages], [item.offset for item in storages]
+        dataset.scales, dataset.offsets = ([item.scale for item in storages], [item.offset for item in storages])
     if labels == ["red", "green", "blue"]:
         dataset.colorinterp = [ColorInterp.red, ColorInterp.green, ColorInterp.blue]
     elif len(labels) == 1 and "colormap" in arrays[0].attrs and storages[0].dtype.name in _PNG_TYPES:

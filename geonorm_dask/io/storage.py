@@ -92,7 +92,7 @@ class Survey:
         self.missing |= valid.size < values.size
         if valid.size == 0:
             return
-        self.lowest, self.highest = min(self.lowest, float(valid.min())), max(self.highest, float(valid.max()))
+        self.lowest, self.highest = (min(self.lowest, float(valid.min())), max(self.highest, float(valid.max())))
         if storage.dtype.kind != "f" and storage.dtype.itemsize <= 2:
             codes = storage.rounded(storage.unrounded(valid)).astype(np.int64) - np.iinfo(storage.dtype).min
             self.counts += np.bincount(codes, minlength=2**16)

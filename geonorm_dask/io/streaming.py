@@ -54,11 +54,13 @@ def stream(
     name = f"save-{tokenize(array.name, on_worker)}"
     for batch in _batches(array):
         keys: list[Any] = [(array.name, *index) for index in batch]
-        places = [tuple(slice(axis[i], axis[i + 1]) for axis, i in zip(boundaries, index, strict=True)) for index in batch]
+        places = [
+            tuple(slice(axis[i], axis[i + 1]) for axis, i in zip(boundaries, index, strict=True)) for index in batch
+        ]
         if on_worker is not None:
             for number, place in enumerate(places):
                 key = (name, *batch[number])
-                graph[key], keys[number] = Task(key, on_worker, TaskRef(keys[number]), DataNode(None, place)), key
+                graph[key], keys[number] = (Task(key, on_worker, TaskRef(keys[number]), DataNode(None, place)), key)
         results = list(compute_keys(graph, keys))
         for place in places:
             yield place, results.pop(0)

@@ -134,7 +134,8 @@ def _outline(mask: np.ndarray, known: np.ndarray) -> np.ndarray:
     rows, columns = np.nonzero(edge[1:-1, 1:-1])
     rows, columns = rows + 1, columns + 1
     normals = np.stack(
-        [smooth[rows + 1, columns] - smooth[rows - 1, columns], smooth[rows, columns + 1] - smooth[rows, columns - 1]], 1
+        [smooth[rows + 1, columns] - smooth[rows - 1, columns], smooth[rows, columns + 1] - smooth[rows, columns - 1]],
+        1,
     )
     normals = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-6)
     return np.column_stack([np.column_stack([rows, columns]) + 0.45 * normals, normals])

@@ -71,7 +71,8 @@ def _sectors(plane: LimbPlane, radius: float, shape: tuple[int, ...]) -> tuple[n
     count = int(np.clip(length / _SECTOR_PIXELS, 90, 720 / share))
     angles = (np.arange(count) + 0.5) * 2 * np.pi / count
     centres, ahead, outer = (
-        np.stack(plane.to_pixels(angles + turn, radius * growth), axis=1) for turn, growth in ((0, 1), (1e-5, 1), (0, 1.01))
+        np.stack(plane.to_pixels(angles + turn, radius * growth), axis=1)
+        for turn, growth in ((0, 1), (1e-5, 1), (0, 1.01))
     )
     normals = (ahead - centres)[:, ::-1] * (1, -1)
     normals *= np.sign((normals * (outer - centres)).sum(axis=1, keepdims=True))
@@ -101,7 +102,10 @@ def _mean_profiles(
             for sample in range(_SAMPLES_ALONG):
                 along = ((sample + 0.5) / _SAMPLES_ALONG - 0.5) * _SECTOR_PIXELS
                 out = distances[index] - 0.5 * curvature * along * along
-                y, x = centres[sector, 0] + out * down + along * right, centres[sector, 1] + out * right - along * down
+                y, x = (
+                    centres[sector, 0] + out * down + along * right,
+                    centres[sector, 1] + out * right - along * down,
+                )
                 if 0 <= y < height - 1 and 0 <= x < width - 1:
                     i, j = int(y), int(x)
                     upper = pixels[i, j] + (x - j) * (pixels[i, j + 1] - pixels[i, j])

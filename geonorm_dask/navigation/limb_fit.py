@@ -10,8 +10,9 @@ from geonorm_dask.navigation.disk_search import WIDE_ARC
 from geonorm_dask.navigation.limb_edges import Edges, Profiles
 from geonorm_dask.navigation.model import Solution, ViewModel, unknown
 
-# Metres by which a limb may stand off its expected height: a real one, and a provider's mask.
-_RAMP_HEIGHT_SIGMA, _MASK_HEIGHT_SIGMA = 5e3, 8e3
+# Metres by which a real limb, or a provider's mask, may stand off its expected height.
+_HEIGHT_SIGMA = 8e3
+_EARTH_RADIUS = 6.3e6
 _WHOLE_ARC = 270
 _WAVES = {f"{wave.__name__}{order}": (wave, order) for order in (2, 3, 4) for wave in (np.cos, np.sin)}
 
@@ -26,15 +27,12 @@ class LimbFitter:
     arc: float
     ramp: float
     height: float
-
-    @property
-    def _height_sigma(self) -> float:
-        return _RAMP_HEIGHT_SIGMA if self.ramp > 2 else _MASK_HEIGHT_SIGMA
+    square: bool = False
 
     @property
     def _unevenness(self) -> float:
         """Pixels by which the limb is expected to wave, where too little of it is seen to tell."""
-        return 0.1 + 0.1 * self.ramp
+        return 0.1 + 0.1 * max(self.ramp, self.height * self.radius / _EARTH_RADIUS)
 
     def angles(self, values: Values) -> np.ndarray:
         return LimbPlane(self.model.view(values)).from_pixels(*self.profiles.centres.T)[0]
@@ -55,9 +53,9 @@ class LimbFitter:
         free = {"roll": unknown("roll"), "pitch": unknown("pitch")}
         if self.model.has_header:
             # The header gives the scale, so a disk that looks too large has a high limb.
-            free["limb_height"] = unknown("limb_height", self.height, self._height_sigma)
+            free["limb_height"] = unknown("limb_height", self.height, _HEIGHT_SIGMA)
         else:
-            sizes = ("frame_width", "frame_height") if self.arc >= WIDE_ARC else ("frame_width",)
+            sizes = ("frame_width",) if self.square or self.arc < WIDE_ARC else ("frame_width", "frame_height")
             free |= {name: unknown(name) for name in sizes}
         if self.arc < WIDE_ARC:
             # On a short arc, a slight wave would otherwise be taken for a large change of radius.
@@ -67,15 +65,15 @@ class LimbFitter:
     def fit(self, edges: Edges, start: Values, first_scatter: float = 2.0, extra: str | None = None) -> Fit:
         points = self.profiles.points(edges.distances)
         unknowns = self._unknowns() | ({extra: unknown(extra)} if extra else {})
-        start = dict.fromkeys(unknowns, 0.0) | start
+        start, guess = dict.fromkeys(unknowns, 0.0) | start, self.model.start()
         if not self.model.has_header:
             start["limb_height"] = self.height
 
         def tied(values: Values) -> Values:
-            """A short arc cannot tell the shape of the pixels, so the coarse search's square ones are kept."""
+            """A short arc cannot tell the shape of the pixels, so they are taken to be square."""
             if self.model.has_header or "frame_height" in unknowns:
                 return values
-            return {**values, "frame_height": values["frame_width"] * start["frame_height"] / start["frame_width"]}
+            return {**values, "frame_height": values["frame_width"] * guess["frame_height"] / guess["frame_width"]}
 
         def misses(values: Values) -> np.ndarray:
             return self._misses(tied(values), points)[:, None]
@@ -85,6 +83,11 @@ class LimbFitter:
 
     def improved(self, fit: Fit, edges: Edges) -> Fit:
         """The fit as it is, unless a turned instrument or a skewed frame is clearly better."""
+        if not self.model.has_header and not self.square and self.arc < _WHOLE_ARC:
+            # Half a limb hardly tells a wider disk from a shifted one, so square pixels get the benefit of the doubt.
+            simpler = replace(self, square=True)
+            if _better(trial := simpler.fit(edges, fit.values), fit, 0.6) is trial:
+                return simpler.improved(trial, edges)
         turned = {**fit.values, "rotation_share": 1 - fit.values["rotation_share"]}
         if self.model.distance(fit.values, turned) > 0.02:
             fit = _better(fit, self.fit(edges, turned))
@@ -108,8 +111,7 @@ class LimbFitter:
         shifts = response @ waves[:, :6] * np.sqrt(variance) * (2, 2, 1, 1, 1, 1)
         covariance = fit.covariance + shifts @ shifts.T
         if not self.model.has_header:
-            metres_per_radius = LimbPlane(self.model.view(fit.values)).metres_per_radius
-            lift = response.sum(axis=1) * self.radius * self._height_sigma / metres_per_radius
+            lift = response.sum(axis=1) * self.radius * _HEIGHT_SIGMA / _EARTH_RADIUS
             covariance = covariance + np.outer(lift, lift)
         start = self.model.start()
         kept = [index for index, name in enumerate(fit.names) if name in start]
@@ -127,9 +129,9 @@ class LimbFitter:
         return replace(solution, values=values)
 
 
-def _better(simple: Fit, other: Fit) -> Fit:
+def _better(simple: Fit, other: Fit, margin: float = 0.9) -> Fit:
     def misfit(fit: Fit) -> float:
         misses = np.nan_to_num(np.abs(fit.residuals), nan=np.inf)
-        return float(np.minimum(misses, 3 * simple.scatter)[np.isfinite(misses)].sum())
+        return float(np.minimum(misses, 3 * min(simple.scatter, other.scatter))[np.isfinite(misses)].sum())
 
-    return other if misfit(other) < 0.9 * misfit(simple) else simple
+    return other if misfit(other) < margin * misfit(simple) else simple

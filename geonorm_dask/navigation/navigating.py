@@ -134,7 +134,11 @@ def _candidate_bands(data: Image, wanted: str | int | None) -> list[xr.DataArray
 def _promise(array: xr.DataArray) -> tuple[bool, float]:
     """The 11 micrometre window sees the whole limb, and the coasts, by day and by night."""
     wavelength = np.nan
-    for found in (array.attrs.get("wavelength"), array.attrs.get("band_wavelength"), array.coords.get("band_wavelength")):
+    for found in (
+        array.attrs.get("wavelength"),
+        array.attrs.get("band_wavelength"),
+        array.coords.get("band_wavelength"),
+    ):
         with suppress(TypeError, ValueError):
             if found is not None:
                 wavelength = float(np.median(np.asarray(_numbers(found), float)))

@@ -53,9 +53,13 @@ def _before_and_after(before: xr.DataArray, after: xr.DataArray, errors: tuple[f
     figure = Figure(figsize=(10, 7.9), layout="constrained")
     axes = figure.subplots(2, 2, height_ratios=(1, 0.5))
     for column, (title, image) in enumerate((("Before", before), ("After", after))):
-        centre = placed_geometry(image).from_ground(*map(np.array, _DETAIL_CENTRE), LONGITUDE_LATITUDE)
+        centre = placed_geometry(image).from_ground(
+            np.array(_DETAIL_CENTRE[0]), np.array(_DETAIL_CENTRE[1]), LONGITUDE_LATITUDE
+        )
         row, middle, half = int(centre[0]), int(centre[1]), _DETAIL_PIXELS // 2
         draw_with_shorelines(axes[0, column], image)
-        draw_with_shorelines(axes[1, column], image, Window(row - half, row + half, middle - 2 * half, middle + 2 * half))
+        draw_with_shorelines(
+            axes[1, column], image, Window(row - half, row + half, middle - 2 * half, middle + 2 * half)
+        )
         axes[0, column].set_title(f"{title}: {errors[column]:.2f} px from the truth")
     return figure

@@ -48,8 +48,15 @@ def _geometry(layer: Layer) -> dict[str, Any]:
 def description_text(description: dict[str, Any]) -> str:
     lines = [f"time        {description['time']} UTC"] if description["time"] else []
     for grid in description["grids"]:
-        lines += [f"size        {grid['shape'][0]} rows x {grid['shape'][1]} columns", f"geometry    {grid['geometry']}"]
-        lines += [f"{key:12}{' '.join(f'{value:.10g}' for value in grid[key])}" for key in ("resolution", "bounds") if key in grid]
+        lines += [
+            f"size        {grid['shape'][0]} rows x {grid['shape'][1]} columns",
+            f"geometry    {grid['geometry']}",
+        ]
+        lines += [
+            f"{key:12}{' '.join(f'{value:.10g}' for value in grid[key])}"
+            for key in ("resolution", "bounds")
+            if key in grid
+        ]
         for band in grid["bands"]:
             planes = [f"{name}: {', '.join(map(str, values[:12]))}" for name, values in band["planes"].items()]
             nodata = None if band["nodata"] is None else f"nodata {band['nodata']:g}"

@@ -50,7 +50,9 @@ def write_report(path: Path, report: dict[str, Any], scene: Image, overwrite: bo
 def _page(report: dict[str, Any], scene: Any) -> str:
     navigation = Navigation.from_dict(report["navigation"])
     figure = Figure(figsize=(10.5, 10.5), layout="constrained")
-    draw_with_shorelines(figure.subplots(), layers(scene if navigation.status == "nominal" else navigation.apply(scene))[0])
+    draw_with_shorelines(
+        figure.subplots(), layers(scene if navigation.status == "nominal" else navigation.apply(scene))[0]
+    )
     title = escape(", ".join(Path(name).name for name in report["inputs"]))
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style>',

@@ -69,7 +69,7 @@ class SimulatedDisk:
                 longitude, latitude = self.ground(rows + down, columns + right)
                 earth = np.isfinite(longitude)
                 per_degree = marble.shape[1] / 180
-                where = (90 - latitude[earth]) * per_degree - 0.5, (longitude[earth] + 180) % 360 * per_degree - 0.5
+                where = ((90 - latitude[earth]) * per_degree - 0.5, (longitude[earth] + 180) % 360 * per_degree - 0.5)
                 for band in range(3):
                     # A little haze keeps the dark ocean apart from space, as in a real picture.
                     total[band][earth] += 24 + 0.9 * map_coordinates(marble[band], where, np.float32, 1, "nearest")

@@ -63,7 +63,9 @@ def plan_blocks(
     return blocks
 
 
-def _bounded_parts(lattice: Lattice, cells: Cells, tile: Window, radius: float) -> Iterator[tuple[Window, Window, Cells]]:
+def _bounded_parts(
+    lattice: Lattice, cells: Cells, tile: Window, radius: float
+) -> Iterator[tuple[Window, Window, Cells]]:
     cells = cells.over(tile)
     window = source_window(lattice, cells, radius)
     if window.size == 0:

@@ -198,7 +198,13 @@ def _address_row(shape: Any, layout: Any, method: int, offsets: np.ndarray, frac
 
 @helper
 def _fast_row(
-    pixels: np.ndarray, layout: Any, offsets: np.ndarray, fractions: np.ndarray, first: int, method: int, values: np.ndarray
+    pixels: np.ndarray,
+    layout: Any,
+    offsets: np.ndarray,
+    fractions: np.ndarray,
+    first: int,
+    method: int,
+    values: np.ndarray,
 ) -> bool:
     """Return whether every pixel is done."""
     # Unsigned indices spare numba's test for negative ones.
@@ -218,7 +224,7 @@ def _fast_row(
             values[j] = upper + downs[j] * (lower - upper)
     else:
         for j in range(len(values)):
-            values[j] = _cubic_patch(pixels, np.uint64(starts[j]), down, downs[j], rights[j])  # type: ignore[call-arg]
+            values[j] = _cubic_patch(pixels, np.uint64(starts[j]), down, downs[j], rights[j])
     done = True
     for j in range(len(values)):
         done &= abs(values[j]) < np.float32(np.inf)
@@ -243,7 +249,7 @@ def _cubic_patch(_context: Any, pixels: Any, at: Any, stride: Any, down: Any, ri
                 result = builder.fadd(builder.fmul(result, t, flags=fused), vector(list(terms)), flags=fused)
             return result
 
-        data, along, total = context.make_array(signature.args[0])(context, builder, array).data, weights(down), None
+        data, along, total = (context.make_array(signature.args[0])(context, builder, array).data, weights(down), None)
         for line in range(4):
             taps = builder.load(builder.bitcast(builder.gep(data, [index]), vector.as_pointer()), align=1)
             term = builder.fmul(taps, pick(along, [line] * 4), flags=fused)
@@ -278,7 +284,13 @@ def _place_row(shape: Any, extent: np.ndarray, widened: bool, layout: Any, place
 
 @helper
 def _general_row(
-    pixels: np.ndarray, layout: Any, places: np.ndarray, begun: bool, method: int, weights: np.ndarray, values: np.ndarray
+    pixels: np.ndarray,
+    layout: Any,
+    places: np.ndarray,
+    begun: bool,
+    method: int,
+    weights: np.ndarray,
+    values: np.ndarray,
 ) -> None:
     for j in range(len(values)):
         if begun and math.isfinite(values[j]):
@@ -299,7 +311,7 @@ def _general_row(
         value, share, whole = _convolve(pixels, layout, place, method, weights)
         if not whole and method in (CUBIC, LANCZOS):
             # Negative lobes cannot be renormalised safely.
-            value, share, whole = _convolve(pixels, layout, place, np.int64(BILINEAR), weights)
+            value, share, whole = _convolve(pixels, layout, place, min(method, BILINEAR), weights)
         if math.isfinite(nearest) or share > 0.5:
             values[j] = value
 
@@ -313,7 +325,9 @@ def _width(scale: float, method: int) -> float:
 
 
 @helper
-def _convolve(pixels: np.ndarray, layout: Any, place: Any, method: int, weights: np.ndarray) -> tuple[float, float, bool]:
+def _convolve(
+    pixels: np.ndarray, layout: Any, place: Any, method: int, weights: np.ndarray
+) -> tuple[float, float, bool]:
     """The weighted mean of the valid taps, their share of the weight, and whether none was missing."""
     along, across = weights[0], weights[1]
     top, rows = _fill_weights(place[0], place[2], method, along)
@@ -348,7 +362,7 @@ def _fill_weights(position: float, width: float, method: int, weights: np.ndarra
     radius = 0.5 * width + 0.5 if method == AVERAGE else RADII[method] * width
     first = math.floor(fraction - radius) + 1
     count = math.ceil(fraction + radius) - first
-    total, moment, inverse = 0.0, 0.0, 1 / width
+    total, moment, spread, inverse = 0.0, 0.0, 0.0, 1 / width
     for k in range(count):
         distance = first + k - fraction
         if method == AVERAGE:
@@ -356,15 +370,17 @@ def _fill_weights(position: float, width: float, method: int, weights: np.ndarra
         else:
             weight = _profile(abs(distance) * inverse, method)
         weights[k] = weight
-        total, moment = total + weight, moment + weight * distance
+        total, moment, spread = total + weight, moment + weight * distance, spread + weight * distance**2
+    # A widened kernel's centre of mass is up to 0.09 px off. A tilt puts the tent's back. The others
+    # have no spread to tilt by, and are off by less: weight moves between their two nearest taps.
     inverse = 1 / total
+    centre = moment * inverse if width > 1 and method != AVERAGE else 0.0
+    tilt = centre / max(spread * inverse - centre**2, 1e-12) if method == BILINEAR else 0.0
     for k in range(count):
-        weights[k] *= inverse
-    if width > 1 and method != AVERAGE:
-        # A widened kernel's centre of mass is up to 0.09 px off. Moving that much weight between the
-        # two nearest taps puts it back.
-        weights[-first] += moment * inverse
-        weights[1 - first] -= moment * inverse
+        weights[k] *= inverse * (1 - tilt * (first + k - fraction - centre))
+    if method != BILINEAR and centre != 0:
+        weights[-first] += centre
+        weights[1 - first] -= centre
     return base + first, count
 
 

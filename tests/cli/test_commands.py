@@ -40,8 +40,20 @@ def test_the_demo(tmp_path):
 def test_threads_workers_and_a_scheduler_write_the_same_map(picture, tmp_path, cluster):
     ways = {"threads": [], "local": ["--workers", 2], "remote": ["--scheduler", cluster.scheduler_address]}
     for name, flags in ways.items():
-        command = ["normalize", picture, "--longitude", 20, "--navigate", "limb", "-o", tmp_path / f"{name}.tif", *flags]
-        done = subprocess.run([sys.executable, "-m", "geonorm_dask", *map(str, command)], capture_output=True, text=True)
+        command = [
+            "normalize",
+            picture,
+            "--longitude",
+            20,
+            "--navigate",
+            "limb",
+            "-o",
+            tmp_path / f"{name}.tif",
+            *flags,
+        ]
+        done = subprocess.run(
+            [sys.executable, "-m", "geonorm_dask", *map(str, command)], capture_output=True, text=True
+        )
         assert (done.returncode, done.stderr) == (0, "")
         np.testing.assert_array_equal(gn.open(tmp_path / f"{name}.tif"), gn.open(tmp_path / "threads.tif"))
 
@@ -49,10 +61,16 @@ def test_threads_workers_and_a_scheduler_write_the_same_map(picture, tmp_path, c
 def test_warp_and_info(data, tmp_path):
     grid = ["--crs", "EPSG:4326", "--resolution", 0.02, "--bounds", -78, 36, -74, 40]
     assert geonorm("warp", data / "abi", "-o", tmp_path / "a.tif", *grid, "--dtype", "float32").exit_code == 0
-    assert geonorm("warp", data / "abi", "-o", tmp_path / "b.nc", "--like", tmp_path / "a.tif", "--bands", "C13").exit_code == 0
+    assert (
+        geonorm("warp", data / "abi", "-o", tmp_path / "b.nc", "--like", tmp_path / "a.tif", "--bands", "C13").exit_code
+        == 0
+    )
     first, second = (json.loads(geonorm("info", tmp_path / name, "--json").stdout) for name in ("a.tif", "b.nc"))
     assert first["grids"][0]["bounds"] == second["grids"][0]["bounds"] == pytest.approx([-78, 36, -74, 40])
-    assert [(band["name"], band["dtype"]) for band in first["grids"][0]["bands"]] == [("C03", "float32"), ("C13", "float32")]
+    assert [(band["name"], band["dtype"]) for band in first["grids"][0]["bands"]] == [
+        ("C03", "float32"),
+        ("C13", "float32"),
+    ]
     assert "EPSG:4326" in geonorm("info", tmp_path / "a.tif").stdout
 
 

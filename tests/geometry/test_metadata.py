@@ -32,7 +32,9 @@ def as_cf(scale, units, **sweep):
     return xr.Dataset({"image": image, "view": ((), 0, mapping)})
 
 
-@pytest.mark.parametrize(("scale", "units"), [(1, "m"), (1e-3, "km"), (1 / HEIGHT, "rad"), (1e6 / HEIGHT, "microradian")])
+@pytest.mark.parametrize(
+    ("scale", "units"), [(1, "m"), (1e-3, "km"), (1 / HEIGHT, "rad"), (1e6 / HEIGHT, "microradian")]
+)
 @pytest.mark.parametrize("sweep", [{"sweep_angle_axis": "x"}, {"fixed_angle_axis": "y"}])
 def test_cf_units_and_sweep_axes(scale, units, sweep, tmp_path):
     dataset, expected = as_cf(scale, units, **sweep), gn.warp(SOURCE, **DIAGONAL)
@@ -108,6 +110,10 @@ def test_satellites_have_dates():
     assert viewpoint_of("GOES-16", datetime(2020, 6, 1)).sweep == "x"
     assert viewpoint_of("Elektro-L N2", datetime(2020, 8, 30)).longitude == -14.5
     assert viewpoint_of("gk2a", None).longitude == 128.2
-    for name, message in [("Meteosat-9", "date is unknown"), ("Arktika-M1", "not geostationary"), ("GOS-16", "GOES-16")]:
+    for name, message in [
+        ("Meteosat-9", "date is unknown"),
+        ("Arktika-M1", "not geostationary"),
+        ("GOS-16", "GOES-16"),
+    ]:
         with pytest.raises(gn.GeonormError, match=message):
             viewpoint_of(name, None)

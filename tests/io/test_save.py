@@ -92,7 +92,9 @@ def test_a_dataset_comes_back_whole(suffix, tmp_path):
 
 @pytest.mark.parametrize("suffix", ["zarr", "nc"])
 def test_a_tree_comes_back_whole(suffix, tmp_path):
-    tree = xr.DataTree.from_dict({"fine": counts().to_dataset(name="a"), "coarse": counts((30, 40)).to_dataset(name="b")})
+    tree = xr.DataTree.from_dict(
+        {"fine": counts().to_dataset(name="a"), "coarse": counts((30, 40)).to_dataset(name="b")}
+    )
     back = gn.open(gn.save(tree, tmp_path / f"a.{suffix}"))
     np.testing.assert_array_equal(back["coarse/b"], tree["coarse/b"])
     with pytest.raises(gn.GeonormError, match="2 different grids"):
@@ -143,13 +145,17 @@ def test_a_failure_leaves_the_earlier_output_whole(suffix, tmp_path):
 def test_bad_destinations_are_refused(tmp_path):
     (tmp_path / "photos.zarr").mkdir()
     (tmp_path / "photos.zarr" / "keep.txt").touch()
-    for name, message in [("a.xyz", "extension"), ("photos.zarr", "not a Zarr"), ("photos.zarr/keep.txt/a.tif", "folder")]:
+    for name, message in [
+        ("a.xyz", "extension"),
+        ("photos.zarr", "not a Zarr"),
+        ("photos.zarr/keep.txt/a.tif", "folder"),
+    ]:
         with pytest.raises(gn.GeonormError, match=message):
             gn.save(counts(), tmp_path / name, overwrite=True)
 
 
 def test_a_file_from_a_later_release_is_refused(tmp_path):
-    counts().to_dataset(name="a").assign_attrs(geonorm_format_version=2).to_netcdf(tmp_path / "a.nc")
+    counts().drop_encoding().to_dataset(name="a").assign_attrs(geonorm_format_version=2).to_netcdf(tmp_path / "a.nc")
     with pytest.raises(gn.GeonormError, match="Upgrade"):
         gn.open(tmp_path / "a.nc")
 

@@ -71,7 +71,9 @@ class Scanner:
         """Earth at about 150. The limb is one pixel wide, or fades over `atmosphere` metres."""
         rows, columns = np.indices(self.shape, dtype=float)
         longitude, latitude = self.ground(rows, columns)
-        nearest = tuple(ndimage.distance_transform_edt(np.isnan(longitude), return_distances=False, return_indices=True))
+        nearest = tuple(
+            ndimage.distance_transform_edt(np.isnan(longitude), return_distances=False, return_indices=True)
+        )
         longitude, latitude = longitude[nearest], latitude[nearest]
         earth = np.clip(150 + 28 * sample_texture(seed, longitude, latitude), 50, 230)
         if sun_longitude is not None:

@@ -12,7 +12,11 @@ TARGETS = {
     "the whole disk with its limb": {"crs": "EPSG:4326", "resolution": 0.17},
     "the pole": {"crs": "EPSG:3413", "resolution": 9e3, "bounds": (-4e6, -4e6, 4e6, 4e6)},
     "another satellite": {"crs": geos(-20, "x"), "resolution": 12e3},
-    "corners off the Earth": {"crs": "+proj=ortho +lat_0=50 +lon_0=-40", "resolution": 14e3, "bounds": (-7e6, -7e6, 7e6, 7e6)},
+    "corners off the Earth": {
+        "crs": "+proj=ortho +lat_0=50 +lon_0=-40",
+        "resolution": 14e3,
+        "bounds": (-7e6, -7e6, 7e6, 7e6),
+    },
     "enlarged": {"crs": "EPSG:32621", "resolution": 400, "bounds": (3e5, 4e6, 6e5, 4.3e6)},
     "shrunk": {"crs": "EPSG:4326", "resolution": 0.9},
 }

@@ -50,7 +50,8 @@ def test_shrinking_does_not_alias(method, resolution):
     rows, columns = np.indices((480, 480))
     stripes = (np.cos(2 * np.pi * columns / 2.3) + np.cos(2 * np.pi * rows / 3.1)).astype(np.float32)
     warped = gn.warp(on_grid(stripes, UTM, BOX), resolution=resolution, resampling=method)
-    assert np.abs(warped.values[3:-4, 3:-4]).max() < 0.08
+    # A tent's worst side lobe, sampled this coarsely, passes 6% of each wave. Unwidened it would pass most.
+    assert np.abs(warped.values[3:-4, 3:-4]).max() < 2 * 0.06
 
 
 def test_the_kernel_follows_the_local_scale():
@@ -91,7 +92,8 @@ def test_enlarging_fifty_times_is_smooth():
     rows, columns = np.indices((24, 24))
     source = on_grid(np.sin(rows / 4) + np.cos(columns / 5), "EPSG:4326", (10, 50, 22, 62))
     warped = gn.warp(source, crs="EPSG:3035", resolution=700, bounds=(4.55e6, 3.4e6, 4.85e6, 3.9e6), resampling="cubic")
-    assert max(np.abs(np.diff(warped.values, 2, axis)).max() for axis in (0, 1)) < 1e-4
+    # Rounding positions to 2^-12 px allows 2e-4. A comb would show as a whole step, 5e-3.
+    assert max(np.abs(np.diff(warped.values, 2, axis)).max() for axis in (0, 1)) < 2e-4
 
 
 @pytest.mark.parametrize("west", [-180, 0])
