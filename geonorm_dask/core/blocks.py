@@ -1,5 +1,7 @@
 """Rectangular windows of an image, and Dask tasks that cut them out of its blocks."""
 
+import uuid
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
@@ -8,9 +10,11 @@ import dask.array as da
 import numpy as np
 from dask import threaded
 from dask.array.core import slices_from_chunks
-from dask.base import get_scheduler, tokenize
+from dask.base import get_scheduler
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
+
+from geonorm_dask.core.limits import BLOCK_SIDE
 
 Pixels: TypeAlias = np.ndarray | da.Array
 
@@ -140,12 +144,42 @@ def measure_windows(
     if not jobs:
         return []
     reader = WindowReader(image)
-    label = f"{name}-{tokenize(image, measure, jobs)}"
+    label = f"{name}-{uuid.uuid4().hex}"  # computed at once, so hashing the jobs would buy nothing
     tasks = {
         (label, index): Task((label, index), measure, reader.node(window), window, DataNode(None, argument))
         for index, (window, argument) in enumerate(jobs)
     }
     return list(compute_keys({**image.__dask_graph__(), **tasks}, list(tasks)))
+
+
+def measure_patches(
+    name: str, image: da.Array, measure: Callable[[np.ndarray, Any], Any], jobs: Sequence[tuple[Window, Any]]
+) -> list[Any]:
+    """Compute `measure(pixels, argument)` for many small windows, with one task for each group of neighbours."""
+    groups = defaultdict(list)
+    for index, (window, _) in enumerate(jobs):
+        groups[window.top // BLOCK_SIDE, window.left // BLOCK_SIDE].append(index)
+    batches = []
+    for members in groups.values():
+        tops, bottoms, lefts, rights = zip(*(jobs[index][0] for index in members), strict=True)
+        around = Window(min(tops), max(bottoms), min(lefts), max(rights))
+        batches.append((around, (measure, [jobs[index] for index in members])))
+    results = [None] * len(jobs)
+    for members, found in zip(groups.values(), measure_windows(name, image, _each_patch, batches), strict=True):
+        for index, result in zip(members, found, strict=True):
+            results[index] = result
+    return results
+
+
+def _each_patch(pixels: np.ndarray, around: Window, batch: Any) -> list[Any]:
+    measure, jobs = batch
+    return [measure(pixels[window.within(around)], argument) for window, argument in jobs]
+
+
+def cut(pixels: np.ndarray, window: Window) -> np.ndarray:
+    """A window of an array in memory, with NaN outside the array."""
+    whole = Window.whole(pixels.shape)
+    return _assemble(window, [whole], [pixels] if window.intersection(whole).size else [])
 
 
 def compute_keys(graph: dict[Any, Any], keys: list[Any]) -> Any:

@@ -47,7 +47,15 @@ def kernel(function: Function) -> Function:
 
     numba notices changes only in the kernel's own file, so keep its helpers there.
     """
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    return _cached(function, numba.njit(**_OPTIONS)(function))
+
+
+def summing_kernel(function: Function) -> Function:
+    """A kernel whose sums may be reordered, and so vectorised. Their lengths must not depend on the chunking."""
+    return _cached(function, numba.njit(**{**_OPTIONS, "fastmath": {"contract", "reassoc"}})(function))
+
+
+def _cached(function: Function, dispatcher: Any) -> Function:
     with contextlib.suppress(RuntimeError):  # numba found no directory that it can write
         dispatcher._cache = _LockedCache(function)
     return cast(Function, dispatcher)

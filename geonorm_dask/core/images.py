@@ -1,13 +1,13 @@
 """The three kinds of image (array, dataset, tree) treated alike, and their shared metadata."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.core.version import __version__
 
@@ -87,6 +87,20 @@ def bands(layer: Layer) -> Iterator[xr.DataArray]:
     for array in [layer] if isinstance(layer, xr.DataArray) else layer.data_vars.values():
         if set(dimensions) <= set(array.dims):
             yield array.transpose(..., *dimensions)
+
+
+def band_positions(names: list[str], wanted: Sequence[str | int]) -> list[int]:
+    """Where bands stand among `names`, given by name or by number from 1."""
+    positions = []
+    for item in wanted:
+        if isinstance(item, int) or (item not in names and item.isdigit()):
+            if not 1 <= int(item) <= len(names):
+                raise GeonormError(f"There is no band {item}: bands count from 1 to {len(names)}.")
+            positions.append(int(item) - 1)
+        else:
+            check_choice("band", item, names)
+            positions.append(names.index(item))
+    return list(dict.fromkeys(positions))
 
 
 def holds_classes(array: xr.DataArray) -> bool:

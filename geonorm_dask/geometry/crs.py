@@ -79,8 +79,14 @@ def proj_parameters(crs: pyproj.CRS) -> dict[str, Any]:
         return dict(crs.to_dict())
 
 
+@lru_cache(maxsize=128)
 def geostationary_wkt(longitude: float, sweep: str, height: float = GEOSTATIONARY_HEIGHT) -> str:
     return to_wkt(f"+proj=geos +lon_0={longitude!r} +h={height!r} +sweep={sweep} +datum=WGS84 +units=m")
+
+
+def changed(wkt: str, **parameters: Any) -> str:
+    """The same CRS with other values for some PROJ parameters."""
+    return to_wkt({**proj_parameters(parse(wkt)), **parameters})
 
 
 def describe(wkt: str) -> str:

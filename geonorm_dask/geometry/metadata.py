@@ -187,7 +187,7 @@ def _unit(coordinate: xr.DataArray, wkt: str) -> float:
 
 def with_geometry(layer: AnyLayer, geometry: Geometry | None) -> AnyLayer:
     """A copy that carries `geometry` in place of its own, with dimensions named `y` and `x`."""
-    dimensions = dict(zip(pixel_dimensions(layer), "yx", strict=True))
+    dimensions: dict[Hashable, str] = dict(zip(pixel_dimensions(layer), "yx", strict=True))
     stale = [*(dimensions if geometry else ()), _grid_mapping_name(layer), MODEL, "crs"]
     result: Any = layer.drop_vars([name for name in stale if name is not None], errors="ignore").copy(deep=False)
     result = result.rename({old: new for old, new in dimensions.items() if old != new})

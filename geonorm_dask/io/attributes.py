@@ -47,15 +47,6 @@ def flat_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     return flat
 
 
-def parse_time(value: Any) -> datetime:
-    """A time in UTC without a time zone. One that has no zone is taken to be UTC."""
-    try:
-        time = value if isinstance(value, datetime) else datetime.fromisoformat(str(value))
-    except ValueError as error:
-        raise GeonormError(f"{value!r} is not an ISO 8601 time such as 2021-02-06T09:11:53.") from error
-    return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
-
-
 def time_in_name(name: str) -> datetime | None:
     for pattern, century in _TIME_IN_NAME:
         for match in re.finditer(pattern, name):

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice
-from geonorm_dask.core.images import Image, bands, layers, pixel_shape
+from geonorm_dask.core.images import Image, band_positions, bands, layers, pixel_shape
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import GRID_MAPPING, MODEL, read_geometry, read_model, with_geometry
 
@@ -89,21 +89,10 @@ def _agrees(first: xr.DataArray, second: xr.DataArray, name: Hashable) -> bool:
 def select_bands(image: Image, wanted: Sequence[str | int]) -> Image:
     """Bands by name, or by number from 1."""
     if isinstance(image, xr.DataArray) and "band" in image.dims:
-        chosen = _positions([str(name) for name in image["band"].values], wanted)
+        chosen = band_positions([str(name) for name in image["band"].values], wanted)
         return image.isel(band=chosen[0] if len(chosen) == 1 else chosen)
     parts = [node.to_dataset() for node in image.leaves] if isinstance(image, xr.DataTree) else layers(image)
     arrays = [band.assign_attrs({**image.attrs, **band.attrs}) for part in parts for band in bands(part)]
-    return combine([arrays[index] for index in _positions([str(array.name) for array in arrays], wanted)])
+    return combine([arrays[index] for index in band_positions([str(array.name) for array in arrays], wanted)])
 
 
-def _positions(names: list[str], wanted: Sequence[str | int]) -> list[int]:
-    positions = []
-    for item in wanted:
-        if isinstance(item, int) or (item not in names and item.isdigit()):
-            if not 1 <= int(item) <= len(names):
-                raise GeonormError(f"There is no band {item}: bands count from 1 to {len(names)}.")
-            positions.append(int(item) - 1)
-        else:
-            check_choice("band", item, names)
-            positions.append(names.index(item))
-    return list(dict.fromkeys(positions))

@@ -20,7 +20,8 @@ from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 from geonorm_dask.geometry.picture import Picture, Viewpoint
 from geonorm_dask.geometry.satellites import viewpoint_of
 from geonorm_dask.geometry.view import DiskView, Pointing
-from geonorm_dask.io.attributes import parse_time, time_in_name
+from geonorm_dask.io.attributes import time_in_name
+from geonorm_dask.core.times import parse_time
 from geonorm_dask.io.cf_reader import read_cf
 from geonorm_dask.io.combining import band_names, combine, select_bands
 from geonorm_dask.io.raster_pixels import open_raster
@@ -223,8 +224,7 @@ def _overridden(geometry: Grid | DiskView, told: dict[str, Any]) -> Grid | DiskV
         )
     asked = Viewpoint(**{"longitude": header.longitude, "sweep": header.sweep, "height": header.height, **told})
     if asked.sweep != header.sweep or abs((asked.longitude - header.longitude + 180) % 360 - 180) > 1e-6:
-        parameters = {**crs.proj_parameters(crs.parse(grid.wkt)), "lon_0": asked.longitude, "sweep": asked.sweep}
-        changed = replace(grid, wkt=crs.to_wkt(parameters))
+        changed = replace(grid, wkt=crs.changed(grid.wkt, lon_0=asked.longitude, sweep=asked.sweep))
         warn(f"The header says {crs.describe(grid.wkt)}; as asked, {crs.describe(changed.wkt)} is used instead.")
         grid = changed
     if "latitude" in told or "height" in told:

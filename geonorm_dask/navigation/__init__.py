@@ -1,7 +1,8 @@
 """Finding where an image of the Earth's disk really looks."""
 
 from geonorm_dask.geometry.view import Pointing
+from geonorm_dask.navigation.history import History
 from geonorm_dask.navigation.navigating import navigate
 from geonorm_dask.navigation.result import Navigation
 
-__all__ = ["Navigation", "Pointing", "navigate"]
+__all__ = ["History", "Navigation", "Pointing", "navigate"]

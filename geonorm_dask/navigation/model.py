@@ -1,7 +1,7 @@
 """The parameters that navigation fits, and the view that they describe."""
 
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE, Pair
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.picture import Picture
+from geonorm_dask.geometry.picture import Picture, Viewpoint
 from geonorm_dask.geometry.view import DiskView, Pointing
 
 POINTING_NAMES = tuple(field.name for field in fields(Pointing))
@@ -52,16 +52,44 @@ class ViewModel:
             )
         return cls(DiskView(geometry) if isinstance(geometry, Grid) else geometry)
 
+    @classmethod
+    def whole_disk(cls, viewpoint: Viewpoint | None, frame: tuple[float, float] | None, pixel_angle: float) -> "ViewModel":
+        """A frame of square pixels of so many degrees. With no `frame` it has a header, and just holds the Earth."""
+        height, width = (round(angle / pixel_angle) for angle in frame or (18.0, 18.0))
+        picture = Picture(viewpoint or Viewpoint(0.0), (height, width), (height, width))
+        return cls(picture if frame else DiskView(picture.nominal_grid(height * pixel_angle, width * pixel_angle)))
+
+    @property
+    def viewpoint(self) -> Viewpoint:
+        if isinstance(self.nominal, Picture):
+            return self.nominal.viewpoint
+        projection = self.nominal.projection
+        return Viewpoint(projection.longitude, projection.sweep, height=projection.height)
+
+    def with_sweep(self, sweep: str) -> "ViewModel":
+        if sweep == self.viewpoint.sweep:
+            return self
+        if isinstance(self.nominal, Picture):
+            return ViewModel(replace(self.nominal, viewpoint=replace(self.viewpoint, sweep=sweep)))
+        grid = replace(self.nominal.grid, wkt=crs.changed(self.nominal.grid.wkt, sweep=sweep))
+        return ViewModel(replace(self.nominal, grid=grid))
+
     @property
     def has_header(self) -> bool:
         return isinstance(self.nominal, DiskView)
 
+    @property
+    def nominal_pointing(self) -> Pointing:
+        if isinstance(self.nominal, DiskView):
+            return self.nominal.pointing
+        return Pointing(latitude=self.nominal.viewpoint.latitude)
+
     def start(self) -> Values:
         """The values before any measurement. A picture's frame is a mere guess."""
+        pointing = asdict(self.nominal_pointing)
         if isinstance(self.nominal, DiskView):
-            return asdict(self.nominal.pointing)
+            return pointing
         height, width = self.nominal.frame
-        pointing = asdict(Pointing(latitude=self.nominal.viewpoint.latitude))
         return {**pointing, "frame_height": 18.0 * height / width, "frame_width": 18.0}
 
     def view(self, values: Values) -> DiskView:

@@ -1,111 +1,93 @@
-"""`navigate`: choosing a band, measuring it, and saying how far to trust the result."""
+"""`navigate`: measuring, falling back on a forecast or the header, and saying which it was."""
 
+import os
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
-import dask.array as da
-import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
-from geonorm_dask.core.images import Image, bands, decoded, holds_classes, layers, lazy_pixels
-from geonorm_dask.geometry.view import Pointing
+from geonorm_dask.core.images import Image
+from geonorm_dask.navigation.bands import candidate_bands, one_plane
+from geonorm_dask.navigation.chips import MATCHERS
 from geonorm_dask.navigation.disk_search import WIDE_ARC
-from geonorm_dask.navigation.limb import measure_limb
-from geonorm_dask.navigation.model import FRAME_NAMES, POINTING_NAMES, NotFound, Solution, ViewModel
-from geonorm_dask.navigation.overview import make_overview
+from geonorm_dask.navigation.history import History
+from geonorm_dask.navigation.measuring import Hints, Measurement, measure_band
+from geonorm_dask.navigation.model import Solution, ViewModel
 from geonorm_dask.navigation.result import Navigation
 
-METHODS = ("auto", "limb", "none")
+METHODS = ("auto", "limb", "coast", "none")
 
-_MOST_BANDS_TRIED = 4
+# Pixels of uncertainty that call for a warning. Pixels finer than 4 km are judged as if they were that large.
 _DOUBTFUL_PIXELS = 3.0
+_WHAT_TO_CHECK = "Check the longitude and the sweep axis, that the picture is not mirrored, and the cloud cover."
 
 
-def navigate(data: Image, method: str = "auto", *, band: str | int | None = None, strict: bool = False) -> Navigation:
-    """Measure where an image of the Earth's disk really looks. This computes.
+def navigate(
+    data: Image,
+    method: str = "auto",
+    *,
+    band: str | int | None = None,
+    matcher: str = "gradient",
+    history: History | str | os.PathLike[str] | None = None,
+    temperatures: Mapping[str, float] | None = None,
+    strict: bool = False,
+) -> Navigation:
+    """Measure where an image of the Earth really looks. This computes.
 
     Parameters
     ----------
     data
         An image with a geostationary header, or a picture opened with the satellite's longitude.
     method
-        "limb", "none" to keep the header's geometry, or "auto" for the best that the image allows.
+        "auto" for the limb and then the shorelines, "limb" or "coast" for one of them, or "none" to
+        keep the header's geometry.
     band
         The band to measure: a name, or a number from 1. By default thermal bands are tried first.
+    matcher
+        How landmarks are matched: by "gradient", or by the papers' binary "mask".
+    history
+        Earlier frames of this instrument, or their file. Its forecast narrows the search and stands
+        in when nothing can be measured, and a measured result is added to it.
+    temperatures
+        Readings by name, which the history's forecast may use.
     strict
-        Raise an error, where there would be a warning, if the result is not measured or is doubtful.
+        Raise an error instead of each warning, so that only a sound measurement is returned.
 
     Examples
     --------
     >>> import geonorm_dask as gn
     >>> scene = gn.open("disk.png", longitude=128.2)
     >>> navigation = gn.navigate(scene)
-    >>> navigation.status
-    'measured'
+    >>> navigation.status, navigation.method
+    ('measured', 'coast')
     >>> image = gn.warp(navigation.apply(scene), crs="EPSG:4326", resolution=0.1)
     """
     check_choice("navigation method", method, METHODS)
-    candidates, time = _candidate_bands(data, band), _start_time(data)
+    check_choice("matcher", matcher, MATCHERS)
+    candidates, time = candidate_bands(data, band), _start_time(data)
     model = ViewModel.of(candidates[0])
     if method == "none":
         if not model.has_header:
             raise GeonormError("A picture with no header gets its scale from the limb, so it must be navigated.")
-        return Navigation("nominal", "none", _pointing(model.start()), time=time)
-    try:
-        navigation = _first_measured(candidates, time)
-    except NotFound as failure:
-        if not model.has_header:
-            raise GeonormError(
-                f"No disk was found: {failure}. The picture has no header to fall back on. "
-                "Check that it shows the Earth against space."
-            ) from failure
-        reason = f"No disk was found: {failure}. The header's geometry is kept."
-        navigation = Navigation("nominal", "none", _pointing(model.start()), warnings=(reason,), time=time)
-    for message in navigation.warnings:
+        return replace(Navigation.of(model, None, "nominal", "none"), time=time)
+
+    history = history if history is None or isinstance(history, History) else History(history)
+    hints = _hints(history, model, time, temperatures)
+    array, found = _best_band(candidates, method, matcher, hints)
+    navigation = _conclude(found, method, hints.forecast)
+    warnings = (*_doubts(navigation, model), *navigation.warnings)
+    navigation = replace(navigation, time=time, band=None if array.name is None else str(array.name), warnings=warnings)
+    for message in warnings:
         if strict:
             raise GeonormError(f"{message} Refused, because --strict was asked for.")
         warn(message)
+    if history is not None and navigation.status == "measured":
+        history.add(navigation, temperatures)
     return navigation
-
-
-def _first_measured(candidates: list[xr.DataArray], time: datetime | None) -> Navigation:
-    for array in candidates[:-1]:
-        with suppress(NotFound):
-            return _measure(array, time)
-    return _measure(candidates[-1], time)
-
-
-def _measure(array: xr.DataArray, time: datetime | None) -> Navigation:
-    model, pixels = ViewModel.of(array), _plane(array)
-    solution, limb = measure_limb(pixels, model, make_overview(pixels))
-    warnings = []
-    if not model.has_header and limb.arc < WIDE_ARC:
-        warnings.append(f"Only {limb.arc:.0f} degrees of the limb were found, so the scale is poorly known.")
-    return _result(model, solution, warnings, method="limb", limb=limb, time=time)
-
-
-def _result(model: ViewModel, solution: Solution, warnings: list[str], **details: Any) -> Navigation:
-    values = solution.values
-    uncertainty = model.uncertainty(values, solution.names, solution.covariance)
-    # Pixels finer than 4 km are judged as if they were that large.
-    if uncertainty > _DOUBTFUL_PIXELS * max(1, 112e-6 / min(model.view(values).pixel_angles)):
-        warnings.append(f"The navigation is uncertain by {uncertainty:.1f} px. Check it against the shorelines.")
-    return Navigation(
-        "measured",
-        pointing=_pointing(values),
-        sigmas={name: solution.sigma(name) for name in solution.names},
-        frame=None if model.has_header else (values[FRAME_NAMES[0]], values[FRAME_NAMES[1]]),
-        correction=model.distance(values, {**values, **{name: model.start()[name] for name in POINTING_NAMES}}),
-        uncertainty=uncertainty,
-        warnings=tuple(warnings),
-        **details,
-    )
-
-
-def _pointing(values: dict[str, float]) -> Pointing:
-    return Pointing(**{name: float(values[name]) for name in POINTING_NAMES})
 
 
 def _start_time(data: Image) -> datetime | None:
@@ -114,48 +96,70 @@ def _start_time(data: Image) -> datetime | None:
     return None
 
 
-def _candidate_bands(data: Image, wanted: str | int | None) -> list[xr.DataArray]:
-    """The bands worth measuring, the most promising first."""
-    arrays = [array for layer in layers(data) for array in bands(layer)]
-    if len(arrays) == 1 and "band" in arrays[0].dims:
-        names = [str(name) for name in arrays[0]["band"].values]
-        if wanted is None and sorted(names) == ["blue", "green", "red"]:
-            return arrays
-        arrays = [arrays[0].isel(band=index).rename(name) for index, name in enumerate(names)]
-    if wanted is None:
-        return sorted(arrays, key=_promise)[:_MOST_BANDS_TRIED]
-    names = [str(array.name) for array in arrays]
-    if (isinstance(wanted, int) or wanted not in names) and str(wanted) in map(str, range(1, len(names) + 1)):
-        return [arrays[int(wanted) - 1]]
-    check_choice("band", wanted, names)
-    return [arrays[names.index(str(wanted))]]
+def _hints(history: History | None, model: ViewModel, time: datetime | None, temperatures: Any) -> Hints:
+    if history is None:
+        return Hints(None, {})
+    if time is None:
+        raise GeonormError("A navigation history needs the frame's time, and the file does not say. Give --time.")
+    history.check(Navigation.of(model, None, "nominal", "none"))
+    forecast = history.predict(time, temperatures) if history.can_predict(time) else None
+    return Hints(forecast and forecast.solution(), history.map_errors(time))
 
 
-def _promise(array: xr.DataArray) -> tuple[bool, float]:
-    """The 11 micrometre window sees the whole limb, and the coasts, by day and by night."""
-    wavelength = np.nan
-    for found in (
-        array.attrs.get("wavelength"),
-        array.attrs.get("band_wavelength"),
-        array.coords.get("band_wavelength"),
-    ):
-        with suppress(TypeError, ValueError):
-            if found is not None:
-                wavelength = float(np.median(np.asarray(_numbers(found), float)))
-    return holds_classes(array), 3.0 if np.isnan(wavelength) else abs(wavelength - 10.8)
+def _best_band(candidates: list[xr.DataArray], method: str, matcher: str, hints: Hints) -> tuple[xr.DataArray, Measurement]:
+    tried = []
+    for array in candidates:
+        found = measure_band(one_plane(array), ViewModel.of(array), method, matcher, hints)
+        if found.coasts or found.fault or (found.limb and method == "limb"):
+            return array, found
+        tried.append((array, found))
+    return next((pair for pair in tried if pair[1].limb), tried[0])
 
 
-def _numbers(wavelength: Any) -> Any:
-    if isinstance(wavelength, str):  # satpy's range, as a file holds it
-        return wavelength.strip("[]").split(",")[:3]
-    return wavelength[:3] if isinstance(wavelength, tuple | list) else wavelength
+def _conclude(found: Measurement, method: str, forecast: Solution | None) -> Navigation:
+    model, limb = found.model, found.limb and found.limb[1]
+    if coasts := found.coasts:
+        navigation = Navigation.of(model, coasts.solution, "measured", "coast", coasts.free)
+        return replace(navigation, limb=limb, coast=coasts.coast, landmarks=coasts.landmarks)
+    if found.limb and method == "limb":
+        return replace(Navigation.of(model, found.limb[0], "measured", "limb"), limb=limb)
+    if found.fault:
+        message = f"The shorelines do not match: {found.fault}. Check the longitude and which way up the picture is."
+        if not model.has_header:
+            raise GeonormError(message)
+        return replace(Navigation.of(model, None, "nominal", "none"), warnings=(message,))
+
+    if forecast is not None and not (found.limb and _disagree(model, found.limb[0], forecast)):
+        navigation = Navigation.of(model, forecast, "predicted", "history")
+        outcome = "The correction is predicted from other frames."
+    elif found.limb:
+        # The limb shows where the Earth is, but not which side of it. So this is not called measured.
+        navigation = Navigation.of(model, found.limb[0], "nominal", "limb")
+        outcome = f"The limb has centred the disk, but the satellite's position is unconfirmed. {_WHAT_TO_CHECK}"
+    elif model.has_header:
+        navigation = Navigation.of(model, None, "nominal", "none")
+        outcome = f"The header's geometry is kept. {_WHAT_TO_CHECK * (method != 'limb')}".strip()
+    else:
+        raise GeonormError(
+            f"{found.failure}. The picture has no header to fall back on. Check that it shows the Earth against space."
+        )
+    return replace(navigation, limb=limb, warnings=(f"{found.failure}. {outcome}",))
 
 
-def _plane(array: xr.DataArray) -> da.Array:
-    """One plane of floats: a colour picture's brightness."""
-    array = decoded(array)
-    for name in array.dims[:-2]:
-        if name != "band" and array.sizes[name] > 1:
-            raise GeonormError(f"Navigation takes one frame, and {name!r} has {array.sizes[name]}. Select one.")
-    pixels = lazy_pixels(array)
-    return pixels if pixels.ndim == 2 else pixels.mean(axis=tuple(range(pixels.ndim - 2)))
+def _disagree(model: ViewModel, limb: Solution, forecast: Solution) -> bool:
+    """Whether the disk has plainly moved since the forecast's frames."""
+    moved = {**forecast.values, "roll": limb.values["roll"], "pitch": limb.values["pitch"]}
+    doubts = [model.uncertainty(item.values, item.names, item.covariance) for item in (limb, forecast)]
+    return model.distance(forecast.values, moved) > 1 + 2 * doubts[0] + min(2 * doubts[1], 2)
+
+
+def _doubts(navigation: Navigation, model: ViewModel) -> list[str]:
+    doubts, told = [], model.viewpoint.sweep
+    if navigation.viewpoint and navigation.viewpoint.sweep != told:
+        sweep = navigation.viewpoint.sweep
+        doubts.append(f"The shorelines fit the sweep axis {sweep}, not {told}, so that is used. Give --sweep {sweep}.")
+    if navigation.method == "limb" and navigation.limb and navigation.frame and navigation.limb.arc < WIDE_ARC:
+        doubts.append(f"Only {navigation.limb.arc:.0f} degrees of the limb were found, so the scale is poorly known.")
+    if (navigation.uncertainty or 0) > _DOUBTFUL_PIXELS * max(1, 0.0064 / navigation.pixel_angle):
+        doubts.append(f"The navigation is uncertain by {navigation.uncertainty:.1f} px. Look at it with --report.")
+    return doubts

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 import geonorm_dask as gn
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.metadata import placed_geometry
+from tests.support.coasts import land_share
 from tests.support.grids import HEIGHT, geos, on_grid
 
 RADII = np.array([6378137.0, 6378137.0, 6356752.314245])
@@ -42,11 +43,18 @@ class Scanner:
     turned: bool = False
     longitude: float = 20.0
     sweep: str = "y"
+    yaw: float = 0.0
+    drift: tuple = (0.0, 0.0)  # of roll and pitch, from the first line to the last
+    latitude: float = 0.0
+    height: float = HEIGHT
 
     def angles(self, rows, columns):
         """True scan angles, east and north."""
         x = (columns + 0.5 - self.shape[1] / 2) * self.pixel[1]
         y = (self.shape[0] / 2 - rows - 0.5) * self.pixel[0]
+        elapsed, yaw = (rows + 0.5) / self.shape[0] - 0.5, np.radians(self.yaw)
+        x, y = x + np.radians(self.drift[1]) * elapsed, y + np.radians(self.drift[0]) * elapsed
+        x, y = x * np.cos(yaw) + y * np.sin(yaw), y * np.cos(yaw) - x * np.sin(yaw)
         if not self.turned:
             return x + np.radians(self.pitch), y + np.radians(self.roll)
         assert self.sweep == "y"
@@ -57,8 +65,33 @@ class Scanner:
 
     def ground(self, rows, columns):
         x, y = self.angles(rows, columns)
+        if self.latitude or self.height != HEIGHT:
+            return self._ground_from_anywhere(x, y)
         found = np.array(pyproj.Proj(geos(self.longitude, self.sweep))(x * HEIGHT, y * HEIGHT, inverse=True))
         return np.where(np.isfinite(found), found, np.nan)
+
+    def _ground_from_anywhere(self, x, y):
+        turn = Rotation.from_euler("yz", [-self.latitude, self.longitude], degrees=True).as_matrix()
+        steps = np.stack([-np.cos(x) * np.cos(y), np.sin(x) * np.cos(y), np.sin(y)], axis=-1) @ turn.T / RADII
+        start = turn[:, 0] * (RADII[0] + self.height) / RADII
+        square, half = (steps**2).sum(axis=-1), steps @ start
+        with np.errstate(invalid="ignore"):
+            lengths = (-half - np.sqrt(half**2 - square * (start @ start - 1))) / square
+        points = np.moveaxis((start + lengths[..., None] * steps) * RADII, -1, 0)
+        found = np.array(pyproj.Transformer.from_crs(4978, 4979, always_xy=True).transform(*points)[:2])
+        return np.where(np.isfinite(found), found, np.nan)
+
+    def render_weather(self, seed=0, cloud=0.0):
+        """A thermal picture: land warmer than the sea in one half and colder in the other, under `cloud` cover."""
+        longitude, latitude = self.ground(*np.indices(self.shape, dtype=float))
+        land = land_share(longitude, latitude)
+        contrast = 22 * np.tanh((longitude - self.longitude + 10) / 6) + 5 * sample_texture(seed + 1, longitude, latitude)
+        surface = 170 + land * contrast + 2 * sample_texture(seed + 2, longitude, latitude)
+        weather = sample_texture(seed, longitude, latitude)
+        depth = np.clip(4 * (weather - np.quantile(weather[np.isfinite(latitude)], 1 - cloud)), 0, 1)
+        values = surface + depth * (130 - 30 * np.abs(weather) - surface)
+        values = ndimage.gaussian_filter(np.where(np.isfinite(latitude), values, 20), 0.5)
+        return (values + np.random.default_rng(seed).normal(0, 0.8, self.shape)).astype(np.float32)
 
     def clearance(self, rows, columns):
         """Metres by which each ray misses the ellipsoid; negative where it hits."""

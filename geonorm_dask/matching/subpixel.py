@@ -1,0 +1,134 @@
+"""Least-squares refinement of a match, and its covariance.
+
+A parabola through a correlation peak pulls towards whole pixels. Here the template is shifted until
+the residual no longer follows its slope, which has no such pull. Each cell of the template has its
+own gain, offset and weight, so contrast may change or reverse within it, and a cloud costs only the
+cells that it covers.
+"""
+
+import math
+
+import numpy as np
+
+from geonorm_dask.core.compiling import helper, kernel, summing_kernel
+
+#: Pixels of template that the interpolation needs around the part that is compared.
+MARGIN = 5
+
+_CELL = 8
+_ITERATIONS = 8
+_LONGEST_SHIFT = 1.5
+_LEAST_COHERENCE = 0.35
+
+
+@kernel
+def refine(template: np.ndarray, patch: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The template's shift in the patch, its information matrix, and the share of the patch that it explains.
+
+    `template` has `MARGIN` more pixels on each side than `patch`. The shift is NaN if none fits.
+    """
+    shift, information = np.zeros(2), np.zeros((2, 2))
+    for _ in range(_ITERATIONS):
+        sums = _cell_sums(_shifted(template, shift[0], shift[1]), patch)
+        slope, pull, information, coherence = _normal_equations(sums)
+        # Along a straight edge nothing is known, and the damping leaves that direction alone.
+        damping = 0.02 * (slope[0, 0] + slope[1, 1])
+        a, b, d = slope[0, 0] + damping, slope[0, 1], slope[1, 1] + damping
+        if not (a > 0 and a * d > b * b):
+            break
+        down, right = (d * pull[0] - b * pull[1]) / (a * d - b * b), (a * pull[1] - b * pull[0]) / (a * d - b * b)
+        step = math.sqrt(down * down + right * right)
+        shift[0] -= down / max(step / 0.7, 1)
+        shift[1] -= right / max(step / 0.7, 1)
+        if max(abs(shift[0]), abs(shift[1])) > _LONGEST_SHIFT:
+            break
+        if step < 0.01 or _ == _ITERATIONS - 1:
+            return shift, information, coherence
+    return np.full(2, np.nan), information, 0.0
+
+
+@helper
+def _lagrange(fraction: float, tap: int) -> float:
+    weight = 1.0
+    for other in range(-2, 4):
+        if other != tap:
+            weight *= (fraction - other) / (tap - other)
+    return weight
+
+
+@kernel
+def _shifted(template: np.ndarray, down: float, right: float) -> np.ndarray:
+    """The template moved by a six-tap polynomial, with one pixel of its margin left."""
+    height, width, channels = template.shape
+    rows, line = height - 2 * MARGIN + 2, (width - 2 * MARGIN + 2) * channels
+    flat = template.reshape(height, width * channels)
+    top, left = math.floor(MARGIN - 1 - down), math.floor(MARGIN - 1 - right)
+    lowered = np.zeros((rows, width * channels), np.float32)
+    for tap in range(-2, 4):
+        weight = np.float32(_lagrange(MARGIN - 1 - down - top, tap))
+        for row in range(rows):
+            for k in range(width * channels):
+                lowered[row, k] += weight * flat[top + tap + row, k]
+    result = np.zeros((rows, line), np.float32)
+    for tap in range(-2, 4):
+        weight = np.float32(_lagrange(MARGIN - 1 - right - left, tap))
+        for row in range(rows):
+            source = lowered[row, (left + tap) * channels :]
+            for k in range(line):
+                result[row, k] += weight * source[k]
+    return result.reshape(rows, line // channels, channels)
+
+
+@summing_kernel
+def _cell_sums(template: np.ndarray, patch: np.ndarray) -> np.ndarray:
+    """For each cell, the centred products of: template, its slopes down and right, and patch. Then the count."""
+    height, width, channels = patch.shape
+    down, across = max(round(height / _CELL), 1), max(round(width / _CELL), 1)
+    sums = np.zeros((down * across, 5, 5))
+    for cell in range(down * across):
+        top, bottom = cell // across * height // down, (cell // across + 1) * height // down
+        left, right = cell % across * width // across, (cell % across + 1) * width // across
+        for channel in range(channels):
+            n = t = y = x = p = tt = ty = tx = tp = yy = yx = yp = xx = xp = pp = 0.0
+            for i in range(top, bottom):
+                for j in range(left, right):
+                    a, d = np.float64(template[i + 1, j + 1, channel]), np.float64(patch[i, j, channel])
+                    b = 0.5 * (template[i + 2, j + 1, channel] - template[i, j + 1, channel])
+                    c = 0.5 * (template[i + 1, j + 2, channel] - template[i + 1, j, channel])
+                    if math.isfinite(a + b + c + d):
+                        n, t, y, x, p = n + 1, t + a, y + b, x + c, p + d
+                        tt, ty, tx, tp, yy = tt + a * a, ty + a * b, tx + a * c, tp + a * d, yy + b * b
+                        yx, yp, xx, xp, pp = yx + b * c, yp + b * d, xx + c * c, xp + c * d, pp + d * d
+            if n > 0:
+                totals, products = (t, y, x, p), (tt, ty, tx, tp, ty, yy, yx, yp, tx, yx, xx, xp, tp, yp, xp, pp)
+                for k in range(16):
+                    sums[cell, k // 4, k % 4] += products[k] - totals[k // 4] * totals[k % 4] / n
+                sums[cell, 4, 4] += n
+    return sums
+
+
+@kernel
+def _normal_equations(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The Gauss-Newton matrix and right side, the information, and the mean squared correlation of the cells."""
+    slope, pull = np.zeros((2, 2)), np.zeros(2)
+    explained, energy = 0.0, 0.0
+    typical = sums[:, 0, 0].sum() / len(sums)
+    for cell in sums:
+        if cell[4, 4] < 12 or cell[0, 0] <= 0.05 * typical or cell[3, 3] <= 0:
+            continue
+        gain, coherence = cell[0, 3] / cell[0, 0], cell[0, 3] ** 2 / (cell[0, 0] * cell[3, 3])
+        explained, energy = explained + coherence * cell[0, 0], energy + cell[0, 0]
+        # No cell is trusted without limit, and one that hardly resembles the template is not trusted at all.
+        variance = cell[3, 3] * (1.02 - coherence) / cell[4, 4]
+        weight = min(coherence / _LEAST_COHERENCE, 1.0) ** 2 / variance
+        for i in range(2):
+            pull[i] += weight * gain * (cell[i + 1, 3] - gain * cell[i + 1, 0])
+            for j in range(2):
+                slope[i, j] += weight * gain**2 * (cell[i + 1, j + 1] - cell[i + 1, 0] * cell[j + 1, 0] / cell[0, 0])
+    return slope * _SLOPE_GAIN, pull, slope / _PIXELS_PER_SAMPLE, explained / energy if energy > 0 else 0.0
+
+
+# A central difference understates a sharp image's slope, so plain Gauss-Newton steps would overshoot.
+_SLOPE_GAIN = 1.15
+# Neighbouring residuals are alike, so this many of them count as one measurement.
+_PIXELS_PER_SAMPLE = 3.0

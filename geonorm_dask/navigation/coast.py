@@ -1,0 +1,223 @@
+"""Navigation by shorelines: match landmarks, fit, and repeat at ever finer scales."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from geonorm_dask.core.blocks import measure_patches
+from geonorm_dask.core.fitting import Values
+from geonorm_dask.geometry.view import DiskView
+from geonorm_dask.matching.search import Reason
+from geonorm_dask.navigation.chips import match_landmark, place
+from geonorm_dask.navigation.coast_fit import CoastFit, CoastFitter, Sightings
+from geonorm_dask.navigation.landmarks import landmarks_for
+from geonorm_dask.navigation.model import NotFound, Solution, ViewModel
+
+#: A landmark's longitude and latitude, rounded as `landmark_key` does, and its error to the east and north in degrees.
+MapErrors = dict[tuple[float, float], tuple[float, float]]
+
+_MOST_LANDMARKS = {"rough": 250, "final": 800}
+_SEARCH = {"rough": 5, "final": 3}
+_LEAST_LANDMARKS = 8
+# The shorelines are good to a few hundred metres, and so add nothing to pixels much finer than this.
+_FINEST_ANGLE = 20e-6
+# What the map and the scene add to every landmark's error: pixels, and radians.
+_FLOOR_PIXELS, _FLOOR_ANGLE = 0.12, 6e-6
+# A peak below this may be a cloud's edge, and is trusted less, by this many pixels for each unit that it lacks.
+_SURE_SCORE, _DOUBT_PER_SCORE = 0.6, 1.5
+# A false match falls within so many pixels of the solution with about this chance.
+_NEAR, _CHANCE = 0.5, 0.3
+# Medians of a few hundred distances scatter by a tenth.
+_CLEARLY_WORSE = 1.2
+
+
+class Landmark(NamedTuple):
+    """One landmark's match.
+
+    `row` and `column` are where the solution puts it. `down` and `right` are how many pixels from
+    there it was found, and `east` and `north` the same in degrees of scan angle; all are None if it
+    was not found. `reason` is "accepted", or why it was not used.
+    """
+
+    longitude: float
+    latitude: float
+    row: float
+    column: float
+    down: float | None
+    right: float | None
+    east: float | None
+    north: float | None
+    covariance: tuple[float, float, float] | None  # row, row with column, column
+    score: float | None
+    reason: str
+
+
+@dataclass(frozen=True)
+class Coast:
+    """What the shorelines showed. Distances are medians across the coast, in pixels.
+
+    Attributes
+    ----------
+    tried, matched, used
+        How many landmarks were looked for, found, and kept by the fit.
+    error
+        The distance of the landmarks from fits that had not seen their regions.
+    error_before
+        Their distance from where the limb, or else the header, had put them.
+    """
+
+    tried: int
+    matched: int
+    used: int
+    error: float
+    error_before: float
+
+
+class CoastResult(NamedTuple):
+    """`model` has the other sweep axis if the landmarks have asked for it."""
+
+    model: ViewModel
+    solution: Solution
+    free: tuple[str, ...]
+    coast: Coast
+    landmarks: tuple[Landmark, ...]
+
+
+def landmark_key(longitude: float, latitude: float) -> tuple[float, float]:
+    return round(longitude, 3), round(latitude, 3)
+
+
+class _Pass(NamedTuple):
+    """`found` indexes the landmarks that were matched, and `corrections` are their known map errors in pixels."""
+
+    ground: tuple[np.ndarray, np.ndarray]
+    reasons: list[Reason]
+    scores: list[float]
+    found: np.ndarray
+    sightings: Sightings
+    corrections: np.ndarray
+    block: float
+
+
+@dataclass(frozen=True)
+class CoastMeasurer:
+    """Each of its passes computes, and reads only the blocks that hold landmarks."""
+
+    pixels: da.Array
+    lost_lines: np.ndarray
+    model: ViewModel
+    prior: Solution
+    matcher: str
+    map_errors: MapErrors
+
+    def measure(self, start: Values, doubt: float, prominence: float) -> CoastResult:
+        """From a start that is good to about `doubt` pixels. Raises `NotFound` unless the coasts confirm the result."""
+        final, fit = self._refine(start, doubt)
+        # A wrong sweep axis is easy to give, and shows only in the landmarks on the diagonals.
+        other = replace(self, model=self.model.with_sweep("x" if self.model.viewpoint.sweep == "y" else "y"))
+        if CoastFitter(other.model, self.prior).cost(final.sightings, fit.solution.values) < fit.cost:
+            with suppress(NotFound):
+                other_final, other_fit = other._refine(start, doubt)
+                if _hits(other_final, other_fit) > 1.15 * _hits(final, fit) + 5:
+                    return other._judged(other_final, other_fit, prominence)
+        return self._judged(final, fit, prominence)
+
+    def _refine(self, values: Values, doubt: float) -> tuple[_Pass, CoastFit]:
+        fitter = CoastFitter(self.model, self.prior)
+        finest = max(round(_FINEST_ANGLE / min(self.model.view(values).pixel_angles)), 1)
+        factor = max(round(doubt / 2.5), finest)
+        while doubt > finest:
+            values = fitter.fit(self._match(values, factor, "rough").sightings, values).solution.values
+            doubt, factor = factor / 2, max(factor // 3, finest)
+        for _ in range(3):
+            final = self._match(values, finest, "final")
+            fit = fitter.best_fit(final.sightings, values)
+            if self.model.distance(values, fit.solution.values) < 0.7 * finest:
+                break
+            values = fit.solution.values
+        return final, fit
+
+    def _match(self, values: Values, factor: int, stage: str) -> _Pass:
+        view, search = self.model.view(values), _SEARCH[stage]
+        # Blocks are made square, however oblong the pixels are.
+        down, across = (max(round(factor * max(view.pixel_angles) / angle), 1) for angle in view.pixel_angles)
+        block = math.sqrt(down * across)
+        landmarks = landmarks_for(self.model.nominal_pointing, view, block, 0, _MOST_LANDMARKS[stage])
+        placements = place(landmarks, view, (down, across))
+        positions = np.reshape([placement.position for placement in placements], (-1, 2))
+        inside = np.flatnonzero(((positions >= 0) & (positions < view.shape)).all(axis=1))
+        jobs = []
+        for index in inside:
+            window = placements[index].window(search)
+            lost = self.lost_lines.take(np.arange(window.top, window.bottom), mode="clip")
+            jobs.append((window, (placements[index], search, self.matcher, lost)))
+        matches = measure_patches("landmarks", self.pixels, match_landmark, jobs)
+        found = np.flatnonzero([match.reason == Reason.ACCEPTED for match in matches])
+        if len(found) < _LEAST_LANDMARKS:
+            raise NotFound(f"only {len(found)} of {len(inside)} landmarks could be matched")
+
+        ground, size = landmarks.take(inside).ground, np.array([down, across])
+        known = [self.map_errors.get(landmark_key(*point), (0, 0)) for point in np.transpose(ground)[found].tolist()]
+        corrections = np.array(known) @ np.linalg.inv(_degrees_per_pixel(view))
+        seen = positions[inside[found]] + np.array([matches[index].shift for index in found]) * size - corrections
+        floor = np.diag((_FLOOR_PIXELS * size) ** 2 + (_FLOOR_ANGLE / np.array(view.pixel_angles)) ** 2)
+        covariances = np.array([matches[index].covariance for index in found]) * np.outer(size, size) + floor
+        doubts = [_DOUBT_PER_SCORE * max(_SURE_SCORE - abs(matches[index].score), 0) for index in found]
+        covariances += np.square(doubts)[:, None, None] * np.diag(size**2)
+        sightings = Sightings((ground[0][found], ground[1][found]), seen, covariances)
+        return _Pass(ground, [match.reason for match in matches], [match.score for match in matches], found, sightings, corrections, block)
+
+    def _judged(self, final: _Pass, fit: CoastFit, prominence: float) -> CoastResult:
+        sightings = final.sightings
+        after = sightings.across(fit.held_out)
+        before = sightings.across(self.model.pixels(self.prior.values, sightings.ground) - sightings.pixels)
+        _check_agreement(_hits(final, fit), final, prominence)
+        coast = Coast(len(final.reasons), len(after), int(fit.inliers.sum()), float(np.median(after)), float(np.median(before)))
+        solution, free = fit.solution, fit.free
+        if self.prior.names and coast.error > _CLEARLY_WORSE * coast.error_before:
+            # The coasts confirm the limb's answer and cannot better it.
+            solution, free = replace(solution, values=self.prior.values), self.prior.names
+            coast = replace(coast, error=coast.error_before)
+        return CoastResult(self.model, solution, free, coast, self._table(final, fit.inliers, solution.values))
+
+    def _table(self, final: _Pass, inliers: np.ndarray, values: Values) -> tuple[Landmark, ...]:
+        positions = self.model.pixels(values, final.ground)
+        misses = final.sightings.pixels + final.corrections - positions[final.found]
+        angles = misses @ _degrees_per_pixel(self.model.view(values))
+        table = [
+            Landmark(*landmark_key(*point), *np.round(position, 2).tolist(), *(None,) * 5, None if math.isnan(score) else round(float(score), 3), reason.value)
+            for point, position, score, reason in zip(np.transpose(final.ground).tolist(), positions, final.scores, final.reasons, strict=True)
+        ]
+        for number, index in enumerate(final.found):
+            (down, right), (east, north) = misses[number].round(3).tolist(), angles[number].round(7).tolist()
+            a, b, _, d = final.sightings.covariances[number].ravel().round(4).tolist()
+            reason = Reason.ACCEPTED if inliers[number] else Reason.OUTLIER
+            table[index] = table[index]._replace(down=down, right=right, east=east, north=north, covariance=(a, b, d), reason=reason.value)
+        return tuple(table)
+
+
+def _degrees_per_pixel(view: DiskView) -> np.ndarray:
+    """The matrix that takes a row of (down, right) pixels to (east, north) degrees of scan angle."""
+    a, b, _, d, e, _ = view.grid.transform
+    return np.degrees(np.array([[b, e], [a, d]]) * view.projection.metres_per_unit / view.projection.height)
+
+
+def _hits(final: _Pass, fit: CoastFit) -> int:
+    return int((final.sightings.across(fit.held_out) < _NEAR * final.block).sum())
+
+
+def _check_agreement(hits: int, final: _Pass, prominence: float) -> None:
+    """Refuse unless far more landmarks lie near the solution than chance would put there.
+
+    A coarse vote of great `prominence` is evidence too, and then fewer will do.
+    """
+    count = len(final.found)
+    surprise = (hits - _CHANCE * count) / math.sqrt(_CHANCE * (1 - _CHANCE) * count)
+    if _DEBUG: print("      agreement", hits, count, round(hits / count, 2), round(surprise, 1), round(prominence,1))
+    if surprise < (3.0 if prominence > 10 else 4.5) or hits < 0.42 * count:
+        raise NotFound(f"only {hits} of {len(final.reasons)} landmarks agree with each other, which may be chance")
+_DEBUG=True

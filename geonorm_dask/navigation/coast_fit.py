@@ -1,0 +1,181 @@
+"""The robust physical fit to matched landmarks, and its check on landmarks that it has not seen."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from geonorm_dask.core.fitting import Fit, Unknown, Values, derivatives, fit_robustly
+from geonorm_dask.geometry.crs import Pair
+from geonorm_dask.navigation.model import Solution, ViewModel, unknown
+
+# Each parameter's standard deviation when it is free, and when it is held near its starting value.
+# They are tried in this order.
+_SPREADS = {
+    "roll": (3.0, 3.0),
+    "pitch": (3.0, 3.0),
+    "yaw": (2.0, 0.01),
+    "scale": (0.01, 1e-4),
+    "frame_width": (0.2, 0.02),
+    "frame_height": (0.2, 0.02),
+    "roll_drift": (0.3, 0.002),
+    "pitch_drift": (0.3, 0.002),
+    "longitude_offset": (2.0, 0.02),
+    "latitude": (2.0, 0.02),
+    "height_offset": (1e6, 1e3),
+}
+# A parameter is freed if that adds less than this many pixels of noise to the image, or if it is
+# this many standard deviations from its starting value.
+_HARMLESS_PIXELS, _SIGNIFICANT = 0.06, 4.0
+# Over a small area the satellite's position only mimics the other parameters.
+_LOOSEST = {"longitude_offset": 0.15, "latitude": 0.15}
+_REGIONS = 12
+
+
+class Sightings(NamedTuple):
+    """Ground points and the pixels where they were found. `covariances` include the map's own error."""
+
+    ground: Pair
+    pixels: np.ndarray
+    covariances: np.ndarray
+
+    @property
+    def whitening(self) -> np.ndarray:
+        """Matrices that weight a miss by direction, so a straight coast counts only across itself."""
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(self.covariances)))
+
+    def across(self, misses: np.ndarray) -> np.ndarray:
+        """The pixels by which each landmark is missed in the direction that it knows best."""
+        return np.asarray(np.abs(np.einsum("pi,pi->p", np.linalg.eigh(self.covariances)[1][..., 0], misses)))
+
+
+class CoastFit(NamedTuple):
+    """`held_out` is each landmark's miss, in pixels, by a fit that had not seen its region."""
+
+    solution: Solution
+    free: tuple[str, ...]
+    inliers: np.ndarray
+    held_out: np.ndarray
+    cost: float
+
+
+@dataclass(frozen=True)
+class CoastFitter:
+    """`prior` is what was known before the shorelines: the limb's solution, or the header."""
+
+    model: ViewModel
+    prior: Solution
+
+    def _unknown(self, name: str, free: bool) -> Unknown:
+        sigma = _SPREADS[name][not free]
+        if name in ("roll", "pitch") and name in self.prior.names:
+            # A provider's mask can be off-centre without showing it.
+            pixel = np.degrees(max(self.model.view(self.prior.values).pixel_angles))
+            sigma = float(np.hypot(2 * self.prior.sigma(name), max(2 * pixel, 0.01)))
+        return unknown(name, self.prior.values[name], max(sigma, 2 * self.prior.sigma(name)))
+
+    def _names(self) -> list[str]:
+        skipped = {"scale", "roll_drift"} if not self.model.has_header else {"frame_width", "frame_height"}
+        # From the geostationary orbit a change of range looks like one of scale, and is tiny.
+        if abs(self.prior.values["latitude"]) < 16:
+            skipped.add("height_offset")
+        return [name for name in _SPREADS if name not in skipped]
+
+    def _fit(self, sightings: Sightings, start: Values, free: list[str]) -> Fit:
+        whitening = sightings.whitening
+
+        def misses(values: Values) -> np.ndarray:
+            return np.asarray(np.einsum("pij,pj->pi", whitening, self.model.pixels(values, sightings.ground) - sightings.pixels))
+
+        unknowns = {name: self._unknown(name, name in free) for name in self._names()}
+        return fit_robustly(misses, start, unknowns, least_scatter=0.1)
+
+    def fit(self, sightings: Sightings, start: Values) -> CoastFit:
+        wide = self._fit(sightings, start, self._names())
+        ground = self.model.ground_samples(wide.values)
+        slopes = derivatives(lambda trial: self.model.pixels(trial, ground), wide.values, {name: unknown(name) for name in wide.names})
+        metric = np.einsum("pai,paj->ij", slopes, slopes) / max(len(slopes), 1)
+        free = self._determined(wide, metric, self._left_out(wide, list(wide.names), sightings, metric)[1])
+        fit = wide if len(free) == len(wide.names) else self._fit(sightings, wide.values, free)
+
+        held_out, inflation = self._left_out(fit, free, sightings, metric)
+        return CoastFit(
+            Solution(fit.values, fit.names, fit.covariance * inflation),
+            tuple(free),
+            fit.inliers,
+            np.linalg.solve(sightings.whitening, held_out[..., None])[..., 0],
+            _cost(wide),
+        )
+
+    def cost(self, sightings: Sightings, start: Values) -> float:
+        """What `fit` would give as its cost."""
+        return _cost(self._fit(sightings, start, self._names()))
+
+    def _left_out(self, fit: Fit, free: list[str], sightings: Sightings, metric: np.ndarray) -> tuple[np.ndarray, float]:
+        """The residuals of each region under a fit without it, and by what factor the fit's variance is too small.
+
+        Neighbouring landmarks share their errors, which only leaving out whole regions brings to light.
+        """
+        regions = _regions(sightings.pixels, fit.weights)
+        changes = np.array([self._solve(fit, free, regions != region)[0] for region in range(regions.max() + 1)])
+        jackknife = np.cov(changes.T, bias=True) * (len(changes) - 1)
+        inflation = max(float((metric * jackknife).sum() / (metric * fit.covariance).sum()), 1.0)
+        return fit.residuals + np.einsum("pai,pi->pa", fit.jacobian, changes[regions]), inflation
+
+    def _solve(self, fit: Fit, free: list[str], used: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """The linear step from a fit, and its covariance, with other parameters free or other points used."""
+        unknowns = [self._unknown(name, name in free) for name in fit.names]
+        sigmas = np.array([item.prior_sigma for item in unknowns])
+        offsets = np.array([fit.values[name] - item.prior_mean for name, item in zip(fit.names, unknowns, strict=True)])
+        root = np.sqrt(fit.weights[used])[:, None] / fit.scatter
+        design = (fit.jacobian[used] * root[..., None]).reshape(-1, len(sigmas)) * sigmas
+        inverse = np.linalg.inv(design.T @ design + np.eye(len(sigmas)))
+        step = -inverse @ (design.T @ (fit.residuals[used] * root).ravel() + offsets / sigmas)
+        return step * sigmas, inverse * np.outer(sigmas, sigmas)
+
+    def _determined(self, wide: Fit, metric: np.ndarray, inflation: float) -> list[str]:
+        """Free the parameters one by one: those that the landmarks clearly ask for, then the harmless ones."""
+        free = ["roll", "pitch"]
+        while candidates := [name for name in wide.names if name not in free]:
+            noise = float((metric * self._solve(wide, free)[1]).sum())
+            merits = {}
+            for name in candidates:
+                (step, covariance), index = self._solve(wide, [*free, name]), wide.names.index(name)
+                sigma = np.sqrt(covariance[index, index] * inflation)
+                deviations = abs(wide.values[name] + step[index] - self.prior.values[name]) / sigma
+                harmless = (metric * covariance).sum() - noise < _HARMLESS_PIXELS**2 and sigma < _SPREADS[name][0] / 5
+                if sigma < _LOOSEST.get(name, np.inf) and (harmless or deviations > _SIGNIFICANT):
+                    merits[name] = deviations * (deviations > _SIGNIFICANT)
+            if not merits:
+                break
+            free.append(max(merits, key=lambda name: merits[name]))
+        return free
+
+    def best_fit(self, sightings: Sightings, start: Values) -> CoastFit:
+        """The fit, with roll and pitch taken as a turn of the instrument if that is clearly better."""
+        fit = self.fit(sightings, start)
+        other = {**fit.solution.values, "rotation_share": 1 - start["rotation_share"]}
+        if self.model.distance(fit.solution.values, other) < 0.05:
+            return fit
+        trial = replace(self, prior=replace(self.prior, values={**self.prior.values, "rotation_share": other["rotation_share"]}))
+        second = trial.fit(sightings, other)
+        return second if second.cost < 0.95 * fit.cost else fit
+
+
+def _cost(fit: Fit) -> float:
+    return float(np.mean(np.minimum(np.linalg.norm(fit.residuals, axis=1), 2.0)))
+
+
+def _regions(pixels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Compact groups of about equal weight, by halving the heaviest along its longer side."""
+    groups = [np.arange(len(pixels))]
+    while len(groups) < min(_REGIONS, len(pixels) // 2):
+        groups.sort(key=lambda members: (len(members) > 1, weights[members].sum()))
+        members = groups.pop()
+        members = members[np.argsort(pixels[members, np.ptp(pixels[members], axis=0).argmax()], kind="stable")]
+        half = int(np.searchsorted(np.cumsum(weights[members]), weights[members].sum() / 2))
+        groups += np.split(members, [min(max(half, 1), len(members) - 1)])
+    regions = np.empty(len(pixels), int)
+    for region, members in enumerate(groups):
+        regions[members] = region
+    return regions
