@@ -1,19 +1,26 @@
 import os
-from pathlib import Path
 
 import dask
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import settings
 
+from tests.support.real import DATA
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    """Keeps the landmarks that tests draw out of the user's cache."""
+    os.environ["GEONORM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 
 @pytest.fixture(scope="session")
 def data():
     """The folder of real files."""
-    folder = Path(os.environ.get("GEONORM_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    folder = DATA
     if not (folder / "disks").is_dir():
         give_up = pytest.fail if os.environ.get("GEONORM_REQUIRE_TEST_DATA") else pytest.skip
         give_up(f"No real files in {folder}: set GEONORM_TEST_DATA")

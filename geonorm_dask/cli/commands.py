@@ -2,13 +2,13 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
-from geonorm_dask.cli.running import running, split_bands, tell
+from geonorm_dask.cli.running import readings, running, split_bands, tell
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -84,6 +84,10 @@ def normalize(
     bands: flag.Bands = None,
     reader: flag.Reader = None,
     method: flag.Method = "auto",
+    band: flag.Band = None,
+    matcher: flag.Matcher = "gradient",
+    history: flag.History = None,
+    temperatures: flag.Temperatures = None,
     strict: flag.Strict = False,
     crs: flag.Crs = None,
     resolution: flag.Resolution = None,
@@ -100,6 +104,7 @@ def normalize(
     debug: flag.Debug = False,
 ) -> None:
     """Navigate an image of the Earth's disk and write it as a correctly placed map."""
+    how = {"band": band, "matcher": matcher, "history": history, "temperatures": readings(temperatures)}
     with running(inputs, debug, scheduler, workers):
         from geonorm_dask.io.saving import check_output
         from geonorm_dask.service.files import grid_for_file
@@ -111,7 +116,7 @@ def normalize(
             check_report(report, overwrite)
         place = {"longitude": longitude, "satellite": satellite, "sweep": sweep, "latitude": latitude, "height": height}
         scene = gn.open(inputs, **place, time=time, bands=split_bands(bands), reader=reader)  # type: ignore[arg-type]
-        navigation = navigation_of(scene, method, strict=strict)
+        navigation = navigation_of(scene, method, strict=strict, **how)
         grid = {"crs": crs, "resolution": resolution, "bounds": bounds, "resampling": resampling}
         image = grid_for_file(scene, output, partial(gn.normalize, navigate=navigation), like, **grid)
         gn.save(image, output, dtype=dtype, overwrite=overwrite, progress=False if quiet else None)
@@ -133,6 +138,10 @@ def navigate(
     bands: flag.Bands = None,
     reader: flag.Reader = None,
     method: flag.Method = "auto",
+    band: flag.Band = None,
+    matcher: flag.Matcher = "gradient",
+    history: flag.History = None,
+    temperatures: flag.Temperatures = None,
     strict: flag.Strict = False,
     overwrite: flag.Overwrite = False,
     report: flag.Report = None,
@@ -143,6 +152,7 @@ def navigate(
     debug: flag.Debug = False,
 ) -> None:
     """Measure where an image of the Earth's disk really looks, and write no map."""
+    how: dict[str, Any] = {"band": band, "matcher": matcher, "history": history, "temperatures": readings(temperatures)}
     with running(inputs, debug, scheduler, workers):
         from geonorm_dask.service.reports import check_report, run_report, write_report
 
@@ -150,11 +160,35 @@ def navigate(
             check_report(report, overwrite)
         place = {"longitude": longitude, "satellite": satellite, "sweep": sweep, "latitude": latitude, "height": height}
         scene = gn.open(inputs, **place, time=time, bands=split_bands(bands), reader=reader)  # type: ignore[arg-type]
-        navigation = gn.navigate(scene, method, strict=strict)
+        navigation = gn.navigate(scene, method, strict=strict, **how)
         result = run_report(inputs, None, navigation)
         if report:
             write_report(report, result, scene, overwrite)
         tell(result, f"Navigation: {navigation}", as_json, quiet)
+
+
+@app.command("history")
+def show_history(
+    path: flag.HistoryFile,
+    predict: flag.Predict = None,
+    smooth: flag.Smooth = False,
+    method: flag.Forecast = "auto",
+    temperatures: flag.Temperatures = None,
+    as_json: flag.Json = False,
+    debug: flag.Debug = False,
+) -> None:
+    """List a navigation history with its manoeuvres, smooth it, or forecast from it."""
+    given = readings(temperatures)
+    with running([str(path)], debug):
+        from geonorm_dask.service.series import existing_history, series_report, series_text
+
+        history = existing_history(path)
+        if predict is not None:
+            navigation = history.predict(predict, given, method)
+            tell(navigation.to_dict(), f"Navigation: {navigation}", as_json, quiet=False)
+        else:
+            report = series_report(history, method if smooth else None)
+            tell(report, series_text(report), as_json, quiet=False)
 
 
 @app.command()

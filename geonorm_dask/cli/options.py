@@ -27,9 +27,31 @@ Height = Annotated[float | None, _flag(_INPUT, "The satellite's height, if not g
 Time = Annotated[str | None, _flag(_INPUT, "When the frame began (UTC), if the file does not say.", metavar="ISO")]
 
 Method = Annotated[
-    Literal["auto", "limb", "none"], _flag(_NAVIGATION, "What to navigate by. The default is auto.", "--navigate")
+    Literal["auto", "limb", "coast", "none"],
+    _flag(_NAVIGATION, "What to navigate by. The default is the limb, then shorelines.", "--navigate"),
+]
+Band = Annotated[
+    str | None,
+    _flag(_NAVIGATION, "The band to measure: a name, or a number from 1.", "--navigate-band", metavar="BAND"),
+]
+Matcher = Annotated[
+    Literal["gradient", "mask"], _flag(_NAVIGATION, "How landmarks are matched. The default is gradient.")
+]
+History = Annotated[
+    Path | None, _flag(_NAVIGATION, "Forecast from this history, and add the frame to it.", metavar="FILE")
+]
+Temperatures = Annotated[
+    list[str] | None,
+    _flag(_NAVIGATION, "A reading for the forecast; may be repeated.", "--temperature", metavar="NAME=VALUE"),
 ]
 Strict = Annotated[bool, _flag(_NAVIGATION, "Fail instead of warning.", "--strict")]
+
+HistoryFile = Annotated[Path, Argument(metavar="FILE", help="A history made with --history.", show_default=False)]
+Predict = Annotated[str | None, _flag(_NAVIGATION, "Give the forecast for this time (UTC).", metavar="ISO")]
+Smooth = Annotated[bool, _flag(_NAVIGATION, "Improve each frame by those before and after it.", "--smooth")]
+Forecast = Annotated[
+    Literal["auto", "carry", "sinusoid", "linear"], _flag(_NAVIGATION, "The default is a Kalman filter.", "--method")
+]
 
 Crs = Annotated[str | None, _flag(_GRID, "An EPSG code, a PROJ string or WKT.", "--crs", metavar="CRS")]
 Resolution = Annotated[float | None, _flag(_GRID, "The pixel size, in the CRS's units.", metavar="SIZE")]

@@ -68,3 +68,10 @@ def tell(result: dict[str, Any], text: str, as_json: bool, quiet: bool) -> None:
 
 def split_bands(given: list[str] | None) -> list[str] | None:
     return [name.strip() for item in given for name in item.split(",") if name.strip()] if given else None
+
+
+def readings(given: list[str] | None) -> dict[str, float]:
+    try:
+        return {name: float(value) for name, value in (item.split("=") for item in given or ())}
+    except ValueError as error:
+        raise typer.BadParameter("--temperature takes NAME=VALUE, such as mirror=21.5.") from error

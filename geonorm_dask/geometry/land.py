@@ -63,7 +63,9 @@ def _outlines(shorelines: Shorelines, pixels: np.ndarray) -> Outlines:
     anticlockwise = np.sign(np.add.reduceat((x - x[following]) * (y + y[following]), starts))
     signs = np.repeat(anticlockwise * np.where(shorelines.levels % 2, 1, -1), counts).astype(np.float32)
     kept = np.repeat(shorelines.levels != _ANTARCTICA, counts)
-    return Outlines(np.hstack([pixels, pixels[following]])[kept], signs[kept], np.repeat(shorelines.areas, counts)[kept])
+    return Outlines(
+        np.hstack([pixels, pixels[following]])[kept], signs[kept], np.repeat(shorelines.areas, counts)[kept]
+    )
 
 
 @kernel

@@ -3,13 +3,11 @@
 import json
 import re
 from collections.abc import Mapping
-from datetime import UTC, date, datetime
+from datetime import date, datetime
 from enum import Enum
 from typing import Any
 
 import numpy as np
-
-from geonorm_dask.core.errors import GeonormError
 
 FORMAT_VERSION = 1
 VERSION_KEY = "geonorm_format_version"

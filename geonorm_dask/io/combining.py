@@ -6,7 +6,6 @@ from typing import Any
 
 import xarray as xr
 
-from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.images import Image, band_positions, bands, layers, pixel_shape
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import GRID_MAPPING, MODEL, read_geometry, read_model, with_geometry
@@ -94,5 +93,3 @@ def select_bands(image: Image, wanted: Sequence[str | int]) -> Image:
     parts = [node.to_dataset() for node in image.leaves] if isinstance(image, xr.DataTree) else layers(image)
     arrays = [band.assign_attrs({**image.attrs, **band.attrs}) for part in parts for band in bands(part)]
     return combine([arrays[index] for index in band_positions([str(array.name) for array in arrays], wanted)])
-
-

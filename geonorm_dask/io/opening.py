@@ -14,6 +14,7 @@ import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import Image, bands, layers, map_layers, pixel_shape, with_history
+from geonorm_dask.core.times import parse_time
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
@@ -21,7 +22,6 @@ from geonorm_dask.geometry.picture import Picture, Viewpoint
 from geonorm_dask.geometry.satellites import viewpoint_of
 from geonorm_dask.geometry.view import DiskView, Pointing
 from geonorm_dask.io.attributes import time_in_name
-from geonorm_dask.core.times import parse_time
 from geonorm_dask.io.cf_reader import read_cf
 from geonorm_dask.io.combining import band_names, combine, select_bands
 from geonorm_dask.io.raster_pixels import open_raster

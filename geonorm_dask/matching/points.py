@@ -63,7 +63,10 @@ def match_points(
     return xr.Dataset(
         {
             "shift": (("point", "axis"), np.reshape([match.shift for match in matches], (-1, 2))),
-            "covariance": (("point", "axis", "other_axis"), np.reshape([match.covariance for match in matches], (-1, 2, 2))),
+            "covariance": (
+                ("point", "axis", "other_axis"),
+                np.reshape([match.covariance for match in matches], (-1, 2, 2)),
+            ),
             "score": ("point", [match.score for match in matches]),
             "reason": ("point", np.array([match.reason.value for match in matches], str)),
         },

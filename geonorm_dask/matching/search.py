@@ -81,7 +81,9 @@ def _peak(surface: np.ndarray, either_sign: bool) -> tuple[int, int, float, floa
             if value > rival and max(abs(i - row), abs(j - column)) > 1:
                 steps = max(abs(i - row), abs(j - column))
                 for step in range(1, steps):
-                    between = surface[round(row + (i - row) * step / steps), round(column + (j - column) * step / steps)]
+                    between = surface[
+                        round(row + (i - row) * step / steps), round(column + (j - column) * step / steps)
+                    ]
                     if sign * between < 0.6 * value or sign * surface[i, j] < 0:
                         rival = value
     edge = row == 0 or column == 0 or row == height - 1 or column == width - 1
@@ -93,8 +95,13 @@ def refined(peak: Match, template: np.ndarray, window: np.ndarray) -> Match:
     if peak.reason != Reason.ACCEPTED:
         return peak
     height, width = template.shape[0] - 2 * MARGIN, template.shape[1] - 2 * MARGIN
-    top, left = (window.shape[0] - height) // 2 + int(peak.shift[0]), (window.shape[1] - width) // 2 + int(peak.shift[1])
-    shift, information, coherence = refine(template, np.ascontiguousarray(window[top : top + height, left : left + width]))
+    top, left = (
+        (window.shape[0] - height) // 2 + int(peak.shift[0]),
+        (window.shape[1] - width) // 2 + int(peak.shift[1]),
+    )
+    shift, information, coherence = refine(
+        template, np.ascontiguousarray(window[top : top + height, left : left + width])
+    )
     if math.isnan(shift[0]):
         return rejected(Reason.UNSTABLE, peak.score)
     return Match(peak.shift + shift, covariance_of(information), peak.score, coherence, Reason.ACCEPTED)

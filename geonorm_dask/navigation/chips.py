@@ -21,7 +21,7 @@ SIZE = 32
 _BORDER = MARGIN + 1
 # The masks are asymmetric: the sea is even, and so a wide strip of it helps, while land has edges of its own.
 _WATER_STRIP, _LAND_STRIP = 4, 2
-_LEAST_SCORE = {"gradient": 0.25, "mask": 0.5}
+_LEAST_SCORE = {"gradient": 0.3, "mask": 0.5}
 
 
 class Placement(NamedTuple):
@@ -41,7 +41,9 @@ class Placement(NamedTuple):
     def window(self, search: int) -> Window:
         """The image's pixels under all positions of the template, and one block more for the gradient."""
         (top, left), (down, across), reach = self.corner, self.factors, search + 1
-        return Window(top - reach * down, top + (SIZE + reach) * down, left - reach * across, left + (SIZE + reach) * across)
+        return Window(
+            top - reach * down, top + (SIZE + reach) * down, left - reach * across, left + (SIZE + reach) * across
+        )
 
     def land(self) -> np.ndarray:
         """The share of land in each block of the template and its border."""
@@ -50,7 +52,9 @@ class Placement(NamedTuple):
 
 def place(landmarks: Landmarks, view: DiskView, factors: tuple[int, int]) -> list[Placement]:
     def seen(down: float, right: float) -> np.ndarray:
-        ground = landmarks.view.to_ground(landmarks.centres[:, 0] + down, landmarks.centres[:, 1] + right, LONGITUDE_LATITUDE)
+        ground = landmarks.view.to_ground(
+            landmarks.centres[:, 0] + down, landmarks.centres[:, 1] + right, LONGITUDE_LATITUDE
+        )
         return np.stack(view.pixels_of(view.surface_points(*ground)), axis=1)
 
     positions = seen(0, 0)
@@ -161,15 +165,16 @@ def match_landmark(pixels: np.ndarray, job: tuple[Placement, int, str, np.ndarra
     blocks, land = block_means(pixels, *placement.factors), placement.land()
     distances = _distances(_core(land))
     clear = _without_clouds(blocks, distances, max(2.0, 0.6 * search))
-    match = (_by_mask if matcher == "mask" else _by_gradients)(clear, land, distances)
+    match = _by_mask(clear, land, distances) if matcher == "mask" else _by_gradients(blocks, clear, land, distances)
     if match.reason in (Reason.NO_DATA, Reason.WEAK) and np.isnan(clear).mean() > np.isnan(blocks).mean() + 0.2:
         return rejected(Reason.CLOUD, match.score)
     return match
 
 
-def _by_gradients(pixels: np.ndarray, land: np.ndarray, distances: np.ndarray) -> Match:
+def _by_gradients(pixels: np.ndarray, clear: np.ndarray, land: np.ndarray, distances: np.ndarray) -> Match:
+    """The peak is found among the `clear` pixels. Refining weighs clouds down by itself, with no threshold to flicker."""
     template, slopes = gradients(land), gradients(pixels)
-    surface = correlate(_within_strips(template, distances), saturated(slopes))
+    surface = correlate(_within_strips(template, distances), saturated(gradients(clear)))
     peak = choose_peak(surface, _LEAST_SCORE["gradient"], either_sign=True)
     if peak.reason == Reason.ACCEPTED:
         top, left = (int(shift) + len(surface) // 2 for shift in peak.shift)

@@ -20,8 +20,8 @@ from geonorm_dask.navigation.model import NotFound, Solution, ViewModel
 #: A landmark's longitude and latitude, rounded as `landmark_key` does, and its error to the east and north in degrees.
 MapErrors = dict[tuple[float, float], tuple[float, float]]
 
-_MOST_LANDMARKS = {"rough": 250, "final": 800}
-_SEARCH = {"rough": 5, "final": 3}
+_MOST_LANDMARKS = {"rough": 250, "final": 1500}
+_SEARCH = {"rough": 5, "final": 4}
 _LEAST_LANDMARKS = 8
 # The shorelines are good to a few hundred metres, and so add nothing to pixels much finer than this.
 _FINEST_ANGLE = 20e-6
@@ -169,14 +169,24 @@ class CoastMeasurer:
         doubts = [_DOUBT_PER_SCORE * max(_SURE_SCORE - abs(matches[index].score), 0) for index in found]
         covariances += np.square(doubts)[:, None, None] * np.diag(size**2)
         sightings = Sightings((ground[0][found], ground[1][found]), seen, covariances)
-        return _Pass(ground, [match.reason for match in matches], [match.score for match in matches], found, sightings, corrections, block)
+        return _Pass(
+            ground,
+            [match.reason for match in matches],
+            [match.score for match in matches],
+            found,
+            sightings,
+            corrections,
+            block,
+        )
 
     def _judged(self, final: _Pass, fit: CoastFit, prominence: float) -> CoastResult:
         sightings = final.sightings
         after = sightings.across(fit.held_out)
         before = sightings.across(self.model.pixels(self.prior.values, sightings.ground) - sightings.pixels)
         _check_agreement(_hits(final, fit), final, prominence)
-        coast = Coast(len(final.reasons), len(after), int(fit.inliers.sum()), float(np.median(after)), float(np.median(before)))
+        coast = Coast(
+            len(final.reasons), len(after), int(fit.inliers.sum()), float(np.median(after)), float(np.median(before))
+        )
         solution, free = fit.solution, fit.free
         if self.prior.names and coast.error > _CLEARLY_WORSE * coast.error_before:
             # The coasts confirm the limb's answer and cannot better it.
@@ -189,14 +199,24 @@ class CoastMeasurer:
         misses = final.sightings.pixels + final.corrections - positions[final.found]
         angles = misses @ _degrees_per_pixel(self.model.view(values))
         table = [
-            Landmark(*landmark_key(*point), *np.round(position, 2).tolist(), *(None,) * 5, None if math.isnan(score) else round(float(score), 3), reason.value)
-            for point, position, score, reason in zip(np.transpose(final.ground).tolist(), positions, final.scores, final.reasons, strict=True)
+            Landmark(
+                *landmark_key(*point),
+                *np.round(position, 2).tolist(),
+                *(None,) * 5,
+                None if math.isnan(score) else round(float(score), 3),
+                reason.value,
+            )
+            for point, position, score, reason in zip(
+                np.transpose(final.ground).tolist(), positions, final.scores, final.reasons, strict=True
+            )
         ]
         for number, index in enumerate(final.found):
             (down, right), (east, north) = misses[number].round(3).tolist(), angles[number].round(7).tolist()
             a, b, _, d = final.sightings.covariances[number].ravel().round(4).tolist()
             reason = Reason.ACCEPTED if inliers[number] else Reason.OUTLIER
-            table[index] = table[index]._replace(down=down, right=right, east=east, north=north, covariance=(a, b, d), reason=reason.value)
+            table[index] = table[index]._replace(
+                down=down, right=right, east=east, north=north, covariance=(a, b, d), reason=reason.value
+            )
         return tuple(table)
 
 
@@ -217,7 +237,5 @@ def _check_agreement(hits: int, final: _Pass, prominence: float) -> None:
     """
     count = len(final.found)
     surprise = (hits - _CHANCE * count) / math.sqrt(_CHANCE * (1 - _CHANCE) * count)
-    if _DEBUG: print("      agreement", hits, count, round(hits / count, 2), round(surprise, 1), round(prominence,1))
     if surprise < (3.0 if prominence > 10 else 4.5) or hits < 0.42 * count:
         raise NotFound(f"only {hits} of {len(final.reasons)} landmarks agree with each other, which may be chance")
-_DEBUG=True

@@ -10,7 +10,6 @@ from geonorm_dask.geometry.crs import Pair
 from geonorm_dask.navigation.model import Solution, ViewModel, unknown
 
 # Each parameter's standard deviation when it is free, and when it is held near its starting value.
-# They are tried in this order.
 _SPREADS = {
     "roll": (3.0, 3.0),
     "pitch": (3.0, 3.0),
@@ -24,11 +23,13 @@ _SPREADS = {
     "latitude": (2.0, 0.02),
     "height_offset": (1e6, 1e3),
 }
-# A parameter is freed if that adds less than this many pixels of noise to the image, or if it is
-# this many standard deviations from its starting value.
-_HARMLESS_PIXELS, _SIGNIFICANT = 0.06, 4.0
-# Over a small area the satellite's position only mimics the other parameters.
-_LOOSEST = {"longitude_offset": 0.15, "latitude": 0.15}
+# A parameter stays free if that adds less than this many pixels of noise to the image, or if it is this
+# many standard deviations from its starting value. To overrule a header's scale takes twice as many.
+_HARMLESS_PIXELS, _SIGNIFICANT = 0.02, 2.5
+# Over fewer degrees of scan angle than this, the satellite's position only mimics the other parameters.
+_WIDE_SPAN = 5.0
+# So many landmarks, spread that widely, determine everything.
+_PLENTY = 60
 _REGIONS = 12
 
 
@@ -81,22 +82,33 @@ class CoastFitter:
             skipped.add("height_offset")
         return [name for name in _SPREADS if name not in skipped]
 
+    def _eligible(self, sightings: Sightings) -> list[str]:
+        spans = np.degrees(np.ptp(sightings.pixels, axis=0) * self.model.view(self.prior.values).pixel_angles)
+        return [
+            name for name in self._names() if spans.max() > _WIDE_SPAN or name not in ("longitude_offset", "latitude")
+        ]
+
     def _fit(self, sightings: Sightings, start: Values, free: list[str]) -> Fit:
         whitening = sightings.whitening
 
         def misses(values: Values) -> np.ndarray:
-            return np.asarray(np.einsum("pij,pj->pi", whitening, self.model.pixels(values, sightings.ground) - sightings.pixels))
+            return np.asarray(
+                np.einsum("pij,pj->pi", whitening, self.model.pixels(values, sightings.ground) - sightings.pixels)
+            )
 
         unknowns = {name: self._unknown(name, name in free) for name in self._names()}
         return fit_robustly(misses, start, unknowns, least_scatter=0.1)
 
     def fit(self, sightings: Sightings, start: Values) -> CoastFit:
-        wide = self._fit(sightings, start, self._names())
+        eligible = self._eligible(sightings)
+        wide = self._fit(sightings, start, eligible)
         ground = self.model.ground_samples(wide.values)
-        slopes = derivatives(lambda trial: self.model.pixels(trial, ground), wide.values, {name: unknown(name) for name in wide.names})
+        slopes = derivatives(
+            lambda trial: self.model.pixels(trial, ground), wide.values, {name: unknown(name) for name in wide.names}
+        )
         metric = np.einsum("pai,paj->ij", slopes, slopes) / max(len(slopes), 1)
-        free = self._determined(wide, metric, self._left_out(wide, list(wide.names), sightings, metric)[1])
-        fit = wide if len(free) == len(wide.names) else self._fit(sightings, wide.values, free)
+        free = self._determined(wide, eligible, metric, self._left_out(wide, eligible, sightings, metric)[1])
+        fit = wide if len(free) == len(eligible) else self._fit(sightings, wide.values, free)
 
         held_out, inflation = self._left_out(fit, free, sightings, metric)
         return CoastFit(
@@ -109,9 +121,11 @@ class CoastFitter:
 
     def cost(self, sightings: Sightings, start: Values) -> float:
         """What `fit` would give as its cost."""
-        return _cost(self._fit(sightings, start, self._names()))
+        return _cost(self._fit(sightings, start, self._eligible(sightings)))
 
-    def _left_out(self, fit: Fit, free: list[str], sightings: Sightings, metric: np.ndarray) -> tuple[np.ndarray, float]:
+    def _left_out(
+        self, fit: Fit, free: list[str], sightings: Sightings, metric: np.ndarray
+    ) -> tuple[np.ndarray, float]:
         """The residuals of each region under a fit without it, and by what factor the fit's variance is too small.
 
         Neighbouring landmarks share their errors, which only leaving out whole regions brings to light.
@@ -122,7 +136,9 @@ class CoastFitter:
         inflation = max(float((metric * jackknife).sum() / (metric * fit.covariance).sum()), 1.0)
         return fit.residuals + np.einsum("pai,pi->pa", fit.jacobian, changes[regions]), inflation
 
-    def _solve(self, fit: Fit, free: list[str], used: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(
+        self, fit: Fit, free: list[str], used: np.ndarray | slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The linear step from a fit, and its covariance, with other parameters free or other points used."""
         unknowns = [self._unknown(name, name in free) for name in fit.names]
         sigmas = np.array([item.prior_sigma for item in unknowns])
@@ -133,23 +149,26 @@ class CoastFitter:
         step = -inverse @ (design.T @ (fit.residuals[used] * root).ravel() + offsets / sigmas)
         return step * sigmas, inverse * np.outer(sigmas, sigmas)
 
-    def _determined(self, wide: Fit, metric: np.ndarray, inflation: float) -> list[str]:
-        """Free the parameters one by one: those that the landmarks clearly ask for, then the harmless ones."""
-        free = ["roll", "pitch"]
-        while candidates := [name for name in wide.names if name not in free]:
-            noise = float((metric * self._solve(wide, free)[1]).sum())
-            merits = {}
-            for name in candidates:
-                (step, covariance), index = self._solve(wide, [*free, name]), wide.names.index(name)
+    def _determined(self, wide: Fit, eligible: list[str], metric: np.ndarray, inflation: float) -> list[str]:
+        """Hold the parameters, one by one, that add noise to the image and that the landmarks do not ask for."""
+        free = list(eligible)
+        if "latitude" in eligible and wide.inliers.sum() >= _PLENTY:
+            return free
+        while True:
+            step, covariance = self._solve(wide, free)
+            support = {}
+            for name in free[2:]:
+                index = wide.names.index(name)
                 sigma = np.sqrt(covariance[index, index] * inflation)
-                deviations = abs(wide.values[name] + step[index] - self.prior.values[name]) / sigma
-                harmless = (metric * covariance).sum() - noise < _HARMLESS_PIXELS**2 and sigma < _SPREADS[name][0] / 5
-                if sigma < _LOOSEST.get(name, np.inf) and (harmless or deviations > _SIGNIFICANT):
-                    merits[name] = deviations * (deviations > _SIGNIFICANT)
-            if not merits:
-                break
-            free.append(max(merits, key=lambda name: merits[name]))
-        return free
+                held = self._solve(wide, [other for other in free if other != name])[1]
+                if (metric * (covariance - held)).sum() * inflation > _HARMLESS_PIXELS**2 or sigma > _SPREADS[name][
+                    0
+                ] / 3:
+                    change = wide.values[name] + step[index] - self.prior.values[name]
+                    support[name] = abs(change) / sigma / (_SIGNIFICANT if name != "scale" else 2 * _SIGNIFICANT)
+            if not support or min(support.values()) > 1:
+                return free
+            free.remove(min(support, key=lambda name: support[name]))
 
     def best_fit(self, sightings: Sightings, start: Values) -> CoastFit:
         """The fit, with roll and pitch taken as a turn of the instrument if that is clearly better."""
@@ -157,9 +176,18 @@ class CoastFitter:
         other = {**fit.solution.values, "rotation_share": 1 - start["rotation_share"]}
         if self.model.distance(fit.solution.values, other) < 0.05:
             return fit
-        trial = replace(self, prior=replace(self.prior, values={**self.prior.values, "rotation_share": other["rotation_share"]}))
+        trial = replace(
+            self, prior=replace(self.prior, values={**self.prior.values, "rotation_share": other["rotation_share"]})
+        )
         second = trial.fit(sightings, other)
-        return second if second.cost < 0.95 * fit.cost else fit
+        best = second if second.cost < 0.98 * fit.cost else fit
+        if abs(second.cost / fit.cost - 1) > 0.05:
+            return best
+        # The landmarks cannot tell, so the answer is that much less certain.
+        known = self.model.uncertainty(best.solution.values, best.solution.names, best.solution.covariance)
+        apart = self.model.distance(fit.solution.values, second.solution.values)
+        covariance = best.solution.covariance * (1 + 0.5 * (apart / known) ** 2)
+        return best._replace(solution=replace(best.solution, covariance=covariance))
 
 
 def _cost(fit: Fit) -> float:

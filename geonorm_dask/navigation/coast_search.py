@@ -67,10 +67,16 @@ def search_coasts(overview: Overview, model: ViewModel, values: Values, search: 
     counts = np.minimum(np.ceil(ANGLE_RANGE / steps), 16).astype(np.int64)
     counts[:2] = counts[:2] if centred else math.ceil(reach / 0.8)
     votes = _vote(np.array(surfaces), moves * steps / factor, counts)
-    best = (np.array(np.unravel_index(votes.argmax(), votes.shape)) - counts) * steps
+    scores = (votes - votes.mean()) / (votes.std() + 1e-9)
+    # Small errors are the likelier ones, which decides when the coasts are faint.
+    away = sum(
+        np.abs(axis - count) / count for axis, count in zip(np.indices(votes.shape, sparse=True), counts, strict=True)
+    )
+    place_of_best = np.unravel_index((scores - away).argmax(), votes.shape)
+    best = (np.array(place_of_best) - counts) * steps
     best[:2] += turn * best[2]
     found = {name: values[name] + float(change) for name, change in zip(names, best, strict=True)}
-    return Vote({**values, **found}, factor, float((votes.max() - votes.mean()) / (votes.std() + 1e-9)))
+    return Vote({**values, **found}, factor, float(scores[place_of_best]))
 
 
 def _earth_gradients(overview: Overview, factor: int, model: ViewModel, values: Values | None) -> np.ndarray:
@@ -81,7 +87,9 @@ def _earth_gradients(overview: Overview, factor: int, model: ViewModel, values: 
     if values is not None:
         rows, columns = ((np.arange(0, size, 4) + 2) * factor * overview.factors[0] for size in pixels.shape)
         places = np.meshgrid(rows, columns, indexing="ij")
-        earth = ndimage.binary_erosion(np.isfinite(model.view(values).to_ground(places[0], places[1], LONGITUDE_LATITUDE)[0]), border_value=1)
+        earth = ndimage.binary_erosion(
+            np.isfinite(model.view(values).to_ground(places[0], places[1], LONGITUDE_LATITUDE)[0]), border_value=1
+        )
         pixels[~earth.repeat(4, 0).repeat(4, 1)[: pixels.shape[0], : pixels.shape[1]]] = np.nan
     return np.moveaxis(saturated(gradients(pixels)), -1, 0)
 

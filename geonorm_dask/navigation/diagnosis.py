@@ -40,15 +40,11 @@ def diagnose(overview: Overview, view: DiskView) -> str | None:
         shift = int(scores.max(axis=0).argmax()) * _CELL
         findings.append((float(scores.max() / (scores.std() + 1e-12)), turn, (shift + 180) % 360 - 180))
     prominence, turn, found = max(findings)
-    if _DEBUG: print("   diagnosis", round(prominence, 1), turn, found)
     moved = abs((found - longitude + 180) % 360 - 180) > 2
     if prominence < _LEAST_PROMINENCE or not (turn or moved):
         return None
     elsewhere = f"the coasts fit a satellite at about {found:.0f} degrees east, not {longitude:g}" * moved
     return ", and ".join(filter(None, [turn, elsewhere]))
-
-
-_DEBUG = True
 
 
 def _on_degrees(overview: Overview, view: DiskView, longitude: float) -> np.ndarray:

@@ -30,7 +30,12 @@ class Frames(NamedTuple):
 
     def with_blanks(self, days: np.ndarray, temperatures: np.ndarray) -> tuple["Frames", np.ndarray]:
         """The frames with unmeasured ones among them, and where those are."""
-        blanks = Frames(days, np.full((len(days), self.values.shape[1]), np.nan), self.covariances[:1].repeat(len(days), 0), temperatures)
+        blanks = Frames(
+            days,
+            np.full((len(days), self.values.shape[1]), np.nan),
+            self.covariances[:1].repeat(len(days), 0),
+            temperatures,
+        )
         order = np.argsort(np.concatenate([self.days, days]), kind="stable")
         merged = Frames(*(np.concatenate(pair) for pair in zip(self, blanks, strict=True))).part(order)
         return merged, np.argsort(order)[len(self.days) :]
@@ -81,7 +86,10 @@ class Forecaster:
         variances = np.maximum(np.einsum("ij,fjk,ik->if", inverse, frames.covariances, inverse, optimize=True), 1e-4)
         usual = self.frames.temperatures
         warmth = (frames.temperatures - usual.mean(axis=0)) / np.where(usual.std(axis=0) > 0, usual.std(axis=0), 1)
-        return [(frames.days, np.ascontiguousarray(one), np.ascontiguousarray(its), warmth) for one, its in zip(values.T, variances, strict=True)]
+        return [
+            (frames.days, np.ascontiguousarray(one), np.ascontiguousarray(its), warmth)
+            for one, its in zip(values.T, variances, strict=True)
+        ]
 
     @cached_property
     def _noises(self) -> list[kalman.Noise]:

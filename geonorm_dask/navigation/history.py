@@ -134,7 +134,10 @@ class History:
                 continue
             # Ask again without this frame: after a true break the next one is as surprising.
             before = np.flatnonzero(kept[:index])[-_WINDOW:]
-            surprises = [forecaster.estimate(frames.part(np.append(before, last)), "auto").surprises[-1] for last in (index, index + 1)]
+            surprises = [
+                forecaster.estimate(frames.part(np.append(before, last)), "auto").surprises[-1]
+                for last in (index, index + 1)
+            ]
             if min(surprises) > BREAK_SIGMAS:
                 found.append(times[index])
             elif surprises[0] > BREAK_SIGMAS:
@@ -149,13 +152,17 @@ class History:
         records = self._records()
         if time is not None:
             moment = parse_time(time)
-            others = sorted((other for other in self._by_time if other != moment), key=lambda other: abs(other - moment))
+            others = sorted(
+                (other for other in self._by_time if other != moment), key=lambda other: abs(other - moment)
+            )
             records = [self._by_time[other] for other in others][::-1]
         misses = np.concatenate([np.zeros((0, 4)), *(record.misses for record in records[-_MAP_WINDOW:])])
         misses = misses[np.lexsort(misses[:, :2].T)]
         groups = np.split(misses, np.flatnonzero(np.diff(misses[:, :2], axis=0).any(axis=1)) + 1)
         return {
-            tuple(group[0, :2].tolist()): tuple((np.median(group[:, 2:], axis=0) * len(group) / (len(group) + 1)).tolist())
+            tuple(group[0, :2].tolist()): tuple(
+                (np.median(group[:, 2:], axis=0) * len(group) / (len(group) + 1)).tolist()
+            )
             for group in groups
             if len(group) >= _LEAST_SIGHTINGS
         }
@@ -214,7 +221,9 @@ def _instrument(navigation: Navigation) -> str:
 
 def _revised(navigation: Navigation, names: tuple[str, ...], values: np.ndarray, covariance: np.ndarray) -> Navigation:
     """A navigation with other values. Its sizes in pixels are over a whole disk, since no image is at hand."""
-    solution = Solution({**navigation.solution().values, **dict(zip(names, values.tolist(), strict=True))}, names, covariance)
+    solution = Solution(
+        {**navigation.solution().values, **dict(zip(names, values.tolist(), strict=True))}, names, covariance
+    )
     model = ViewModel.whole_disk(navigation.viewpoint, navigation.frame, navigation.pixel_angle)
     found = Navigation.of(model, solution, navigation.status, navigation.method, navigation.free)
     kept = ("viewpoint", "band", "limb", "coast", "warnings", "time")

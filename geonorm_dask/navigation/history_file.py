@@ -24,7 +24,11 @@ class Record(NamedTuple):
 
     @classmethod
     def of(cls, navigation: Navigation, temperatures: dict[str, float]) -> "Record":
-        rows = [(item.longitude, item.latitude, item.east, item.north) for item in navigation.landmarks if item.east is not None]
+        rows = [
+            (item.longitude, item.latitude, item.east, item.north)
+            for item in navigation.landmarks
+            if item.east is not None
+        ]
         return cls(replace(navigation, landmarks=()), temperatures, np.array(rows, float).reshape(-1, 4))
 
 
@@ -66,7 +70,9 @@ class HistoryFile:
 
     def append(self, record: Record) -> None:
         content = {"navigation": record.navigation.to_dict(), "temperatures": record.temperatures}
-        line = json.dumps({"geonorm_history": FORMAT_VERSION, **content, "misses": record.misses.tolist()}, separators=(",", ":"))
+        line = json.dumps(
+            {"geonorm_history": FORMAT_VERSION, **content, "misses": record.misses.tolist()}, separators=(",", ":")
+        )
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with FileLock(f"{self.path}.lock"), self.path.open("a+b") as file:

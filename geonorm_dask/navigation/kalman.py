@@ -41,10 +41,14 @@ class Track(NamedTuple):
 
 def _design(days: np.ndarray, temperatures: np.ndarray) -> np.ndarray:
     waves = [wave(2 * np.pi * order * days) for order in range(1, _HARMONICS + 1) for wave in (np.cos, np.sin)]
-    return np.ascontiguousarray(np.column_stack([np.ones_like(days), *waves, np.zeros((len(days), _GROWING)), temperatures]))
+    return np.ascontiguousarray(
+        np.column_stack([np.ones_like(days), *waves, np.zeros((len(days), _GROWING)), temperatures])
+    )
 
 
-def _run(days: np.ndarray, values: np.ndarray, variances: np.ndarray, design: np.ndarray, noise: Noise) -> tuple[np.ndarray, ...]:
+def _run(
+    days: np.ndarray, values: np.ndarray, variances: np.ndarray, design: np.ndarray, noise: Noise
+) -> tuple[np.ndarray, ...]:
     known = values[np.isfinite(values)]
     spread = max(float(known.var()), 25.0)
     sizes = np.ones(design.shape[1])
@@ -66,7 +70,9 @@ def identify(days: np.ndarray, values: np.ndarray, variances: np.ndarray, temper
     return min(_CHOICES, key=cost)
 
 
-def follow(days: np.ndarray, values: np.ndarray, variances: np.ndarray, temperatures: np.ndarray, noise: Noise) -> Track:
+def follow(
+    days: np.ndarray, values: np.ndarray, variances: np.ndarray, temperatures: np.ndarray, noise: Noise
+) -> Track:
     """The best estimate at each time from all the frames. A value of NaN asks for a forecast there."""
     design = _design(days, temperatures)
     predictions, gains, spreads, surprises, kept = _run(days, values, variances, design, noise)
@@ -81,12 +87,22 @@ def follow(days: np.ndarray, values: np.ndarray, variances: np.ndarray, temperat
 
 @kernel
 def _filter(
-    days: np.ndarray, values: np.ndarray, variances: np.ndarray, design: np.ndarray, prior: np.ndarray, wander: np.ndarray
+    days: np.ndarray,
+    values: np.ndarray,
+    variances: np.ndarray,
+    design: np.ndarray,
+    prior: np.ndarray,
+    wander: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Predictions, the covariance times the design, the innovation's variance before and after a break, and surprises."""
     count, size = design.shape
     state, covariance = np.zeros(size), np.diag(prior)
-    predictions, gains, spreads, surprises = np.zeros(count), np.zeros((count, size)), np.ones((count, 2)), np.zeros(count)
+    predictions, gains, spreads, surprises = (
+        np.zeros(count),
+        np.zeros((count, size)),
+        np.ones((count, 2)),
+        np.zeros(count),
+    )
     own = np.zeros(count)
     for k in range(count):
         step = days[k] - days[max(k - 1, 0)]

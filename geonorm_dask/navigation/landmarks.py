@@ -65,7 +65,9 @@ class _Request:
     @property
     def view(self) -> DiskView:
         size = self.pixel_angle * self.height
-        grid = Grid.north_up(crs.geostationary_wkt(self.longitude, "y", self.height), -size / 2, size / 2, (size, size), (1, 1))
+        grid = Grid.north_up(
+            crs.geostationary_wkt(self.longitude, "y", self.height), -size / 2, size / 2, (size, size), (1, 1)
+        )
         return DiskView(grid, Pointing(latitude=self.latitude))
 
 
@@ -93,7 +95,10 @@ def _box(standard: DiskView, view: DiskView, margin: float) -> tuple[int, int, i
     step, ends = 4 * _SPACING, []
     for axis in found:
         # A frame that holds nearly all of the disk counts as holding it all.
-        low, high = -radius if axis.min() < -0.8 * radius else axis.min(), radius if axis.max() > 0.8 * radius else axis.max()
+        low, high = (
+            -radius if axis.min() < -0.8 * radius else axis.min(),
+            radius if axis.max() > 0.8 * radius else axis.max(),
+        )
         ends += [math.floor(low / step) * step, math.ceil(high / step) * step]
     return ends[0], ends[1], ends[2], ends[3]
 

@@ -13,6 +13,7 @@ from geonorm_dask.core.fitting import Values
 from geonorm_dask.navigation.coast import CoastMeasurer, CoastResult, MapErrors
 from geonorm_dask.navigation.coast_search import search_coasts
 from geonorm_dask.navigation.diagnosis import diagnose
+from geonorm_dask.navigation.disk_search import WIDE_ARC
 from geonorm_dask.navigation.limb import Limb, measure_limb
 from geonorm_dask.navigation.model import NotFound, Solution, ViewModel
 from geonorm_dask.navigation.overview import Overview, make_overview
@@ -72,7 +73,9 @@ def measure_band(pixels: da.Array, model: ViewModel, method: str, matcher: str, 
                 return replace(found, model=coasts.model, coasts=coasts)
     if limb is None and not model.has_header:
         return found
-    fault = diagnose(overview, model.view(limb.values)) if limb else None
+    fault = (
+        diagnose(overview, model.view(limb.values)) if limb and found.limb and found.limb[1].arc >= WIDE_ARC else None
+    )
     return replace(found, failure=f"The shorelines could not be matched: {why}", fault=fault)
 
 
@@ -88,7 +91,9 @@ def _starts(overview: Overview, model: ViewModel, limb: Solution | None, forecas
         vote = search_coasts(overview, model, limb.values, "position")
         yield _Start(limb, vote.values, vote.factor, vote.prominence)
     # A limb that is well known leaves no room for a wider search; a provider's mask may have misled it.
-    if model.has_header or (limb and model.uncertainty(limb.values, limb.names, limb.covariance) > math.prod(overview.factors) ** 0.5):
+    if model.has_header or (
+        limb and model.uncertainty(limb.values, limb.names, limb.covariance) > math.prod(overview.factors) ** 0.5
+    ):
         prior = header if model.has_header or limb is None else limb
         for search in ("near", "far"):
             vote = search_coasts(overview, model, prior.values, search)

@@ -53,7 +53,9 @@ class ViewModel:
         return cls(DiskView(geometry) if isinstance(geometry, Grid) else geometry)
 
     @classmethod
-    def whole_disk(cls, viewpoint: Viewpoint | None, frame: tuple[float, float] | None, pixel_angle: float) -> "ViewModel":
+    def whole_disk(
+        cls, viewpoint: Viewpoint | None, frame: tuple[float, float] | None, pixel_angle: float
+    ) -> "ViewModel":
         """A frame of square pixels of so many degrees. With no `frame` it has a header, and just holds the Earth."""
         height, width = (round(angle / pixel_angle) for angle in frame or (18.0, 18.0))
         picture = Picture(viewpoint or Viewpoint(0.0), (height, width), (height, width))

@@ -106,7 +106,9 @@ def _hints(history: History | None, model: ViewModel, time: datetime | None, tem
     return Hints(forecast and forecast.solution(), history.map_errors(time))
 
 
-def _best_band(candidates: list[xr.DataArray], method: str, matcher: str, hints: Hints) -> tuple[xr.DataArray, Measurement]:
+def _best_band(
+    candidates: list[xr.DataArray], method: str, matcher: str, hints: Hints
+) -> tuple[xr.DataArray, Measurement]:
     tried = []
     for array in candidates:
         found = measure_band(one_plane(array), ViewModel.of(array), method, matcher, hints)

@@ -76,5 +76,9 @@ def linear(days: np.ndarray, values: np.ndarray, variances: np.ndarray, temperat
     ties = sparse.diags([-1.0, 1.0], [0, 1], (lags[-1], size)) / (np.nanstd(series) + 1)
     normal = whitening.T @ trust @ whitening + ties.T @ ties + sparse.diags(weights)
     estimate = spsolve(normal.tocsc(), whitening.T @ trust @ (outside @ terms[3:]) + weights * np.nan_to_num(series))
-    gaps = np.maximum(np.abs(slots[:, None] - slots[known][[0, -1]]).min(axis=1) * ((slots > slots[known][-1]) | (slots < slots[known][0])), 1)
+    gaps = np.maximum(
+        np.abs(slots[:, None] - slots[known][[0, -1]]).min(axis=1)
+        * ((slots > slots[known][-1]) | (slots < slots[known][0])),
+        1,
+    )
     return estimate[slots] + level, np.where(known, 1 / (1 / variances + 1 / innovation), scatter**2 * gaps)

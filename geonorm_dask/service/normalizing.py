@@ -1,6 +1,7 @@
 """`normalize`: navigate, then resample once."""
 
 import math
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import placed_geometry, read_geometry
 from geonorm_dask.geometry.target import Resolution, choose_grid
 from geonorm_dask.geometry.view import DiskView
-from geonorm_dask.navigation import Navigation
+from geonorm_dask.navigation import History, Navigation
 from geonorm_dask.navigation import navigate as measure
 from geonorm_dask.navigation.navigating import METHODS
 from geonorm_dask.warping import warp
@@ -28,6 +29,7 @@ def normalize(
     like: Any = None,
     *,
     navigate: str | Navigation = "auto",
+    history: History | str | os.PathLike[str] | None = None,
     strict: bool = False,
     crs: Any = None,
     resolution: Resolution = None,
@@ -45,8 +47,8 @@ def normalize(
         An image with a geostationary header, or a picture opened with the satellite's longitude.
     navigate
         A method of `navigate`, or a navigation that has already been made.
-    strict
-        Raise an error instead of keeping the header's geometry or a doubtful correction.
+    history, strict
+        As in `navigate`.
     like, crs, resolution, bounds, resampling
         As in `warp`. The default grid is the normalised geostationary projection at native resolution.
 
@@ -58,7 +60,9 @@ def normalize(
     'geos'
     """
     check_choice("resampling", resampling, RESAMPLING)
-    navigation = navigate if isinstance(navigate, Navigation) else navigation_of(data, navigate, strict=strict)
+    navigation = (
+        navigate if isinstance(navigate, Navigation) else navigation_of(data, navigate, history=history, strict=strict)
+    )
     if navigation.status == "nominal" and _is_map(data):
         return warp(data, like, crs=crs, resolution=resolution, bounds=bounds, resampling=resampling)
     placed = navigation.apply(data)

@@ -11,6 +11,8 @@ from geonorm_dask.core.images import Layer, bands, decoded, lazy_pixels, pixel_s
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.metadata import placed_geometry
 from geonorm_dask.geometry.shorelines import shoreline_pixels
+from geonorm_dask.navigation import Navigation
+from geonorm_dask.navigation.coast import Landmark
 
 _MOST_PIXELS_ACROSS = 1400
 
@@ -32,6 +34,32 @@ def draw_with_shorelines(axes: Axes, layer: Layer, window: Window | None = None)
     rows, columns = shoreline_pixels(geometry, "i" if close else "l")
     axes.plot(columns, rows, color="#ffd400", linewidth=0.7 if close else 0.35)
     axes.set(xlim=extent[:2], ylim=extent[2:], xticks=[], yticks=[])
+
+
+def draw_landmarks(axes: Axes, navigation: Navigation, longest: float) -> None:
+    """Accepted landmarks with arrows to where they were found, `longest` pixels long for one pixel, and the rest."""
+    groups: dict[str, list[Landmark]] = {"accepted": [], "found, but disagrees": [], "not found": []}
+    for landmark in navigation.landmarks:
+        kind = "not found" if landmark.down is None else "found, but disagrees"
+        groups["accepted" if landmark.reason == "accepted" else kind].append(landmark)
+    for (label, members), colour, marker in zip(groups.items(), ("#00e676", "#ff4081", "#40c4ff"), "ox.", strict=True):
+        rows, columns = [item.row for item in members], [item.column for item in members]
+        axes.plot(columns, rows, marker, color=colour, markersize=2.5, label=f"{label} ({len(members)})")
+        if members and label == "accepted":
+            shifts = np.array([_known_part(item) for item in members]).T[::-1]
+            style = {"angles": "xy", "scale_units": "xy", "scale": 1 / longest, "width": 0.0015, "color": colour}
+            arrows = axes.quiver(columns, rows, *shifts, **style)
+            axes.quiverkey(arrows, 0.95, 0.03, 1, "1 px", labelpos="W", labelcolor=colour)
+    axes.legend(loc="lower left", fontsize=8, markerscale=2)
+
+
+def _known_part(landmark: Landmark) -> np.ndarray:
+    """A landmark's miss, without the part along a straight coast, which means nothing."""
+    a, b, d = landmark.covariance or (1, 0, 1)
+    covariance = np.array([[a, b], [b, d]])
+    return np.asarray(
+        np.linalg.solve(covariance, np.array([landmark.down, landmark.right])) * np.linalg.eigvalsh(covariance)[0]
+    )
 
 
 def _reduced(layer: Layer, window: Window) -> tuple[np.ndarray, int]:

@@ -3,23 +3,28 @@
 import base64
 import io
 import json
+import math
+from collections import Counter
 from html import escape
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
+from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import Image, layers
+from geonorm_dask.core.images import Image, bands, layers
 from geonorm_dask.core.version import __version__
 from geonorm_dask.io.staging import check_destination, staged
 from geonorm_dask.navigation import Navigation
-from geonorm_dask.service.pictures import draw_with_shorelines
+from geonorm_dask.navigation.coast import Landmark
+from geonorm_dask.service.pictures import draw_landmarks, draw_with_shorelines
 
 FORMAT_VERSION = 1
 
 _STYLE = """body { font: 15px/1.5 system-ui, sans-serif; max-width: 66em; margin: 2em auto; padding: 0 1em }
-img { max-width: 100% } pre { background: #f4f4f4; padding: 1em; overflow: auto }
+img { max-width: 100% } pre { background: #f4f4f4; padding: 1em; white-space: pre-wrap }
+td { padding-right: 2em }
 .warning { background: #fff3cd; padding: .5em 1em }"""
 
 
@@ -49,20 +54,56 @@ def write_report(path: Path, report: dict[str, Any], scene: Image, overwrite: bo
 
 def _page(report: dict[str, Any], scene: Any) -> str:
     navigation = Navigation.from_dict(report["navigation"])
-    figure = Figure(figsize=(10.5, 10.5), layout="constrained")
-    draw_with_shorelines(
-        figure.subplots(), layers(scene if navigation.status == "nominal" else navigation.apply(scene))[0]
-    )
     title = escape(", ".join(Path(name).name for name in report["inputs"]))
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style>',
         f"<h1>{title}</h1>",
         *(f'<p class="warning">{escape(message)}</p>' for message in navigation.warnings),
         f"<pre>{escape(str(navigation))}</pre>",
-        _embedded(figure, "The image with shorelines drawn where the navigation puts them"),
-        f"<details><summary>Data</summary><pre>{escape(json.dumps(report, indent=2))}</pre></details></html>",
+        *_pictures(navigation, scene if navigation.method == "none" else navigation.apply(scene)),
+        _reasons(navigation),
+        f"<details><summary>Data</summary><pre>{escape(json.dumps(report))}</pre></details></html>",
     ]
     return "\n".join(parts)
+
+
+def _pictures(navigation: Navigation, placed: Any) -> list[str]:
+    """The band that was measured, whole and around its best landmarks."""
+    arrays = [band for layer in layers(placed) for band in bands(layer)]
+    array = next((band for band in arrays if str(band.name) == navigation.band), arrays[0])
+    if "band" in array.dims and navigation.band in (names := [str(name) for name in array["band"].values]):
+        array = array.isel(band=names.index(str(navigation.band)))
+    whole = Figure(figsize=(10.5, 10.5), layout="constrained")
+    draw_with_shorelines(axes := whole.subplots(), array)
+    if navigation.landmarks:
+        draw_landmarks(axes, navigation, max(array.shape[-2:]) / 40)
+    pictures = [_embedded(whole, "The image, with shorelines where the navigation puts them, and the landmarks")]
+    if chosen := _far_apart(navigation):
+        details = Figure(figsize=(10.5, 7.2), layout="constrained")
+        for number, landmark in enumerate(chosen, 1):
+            row, column = round(landmark.row), round(landmark.column)
+            draw_with_shorelines(
+                axes := details.add_subplot(2, 3, number), array, Window(row - 40, row + 40, column - 40, column + 40)
+            )
+            axes.set_title(f"{landmark.latitude:.1f} N, {landmark.longitude:.1f} E", fontsize=9)
+        pictures.append(_embedded(details, "Close views of six landmarks"))
+    return pictures
+
+
+def _far_apart(navigation: Navigation) -> list[Landmark]:
+    """Six of the clearer accepted landmarks, each as far as can be from those before it."""
+    accepted = [item for item in navigation.landmarks if item.reason == "accepted"]
+    clear = sorted(accepted, key=lambda item: -abs(item.score or 0))[: max(len(accepted) // 3, 6)]
+    chosen = clear[:1]
+    while len(chosen) < min(len(clear), 6):
+        chosen.append(max(clear, key=lambda item: min(math.dist(item[2:4], other[2:4]) for other in chosen)))
+    return chosen
+
+
+def _reasons(navigation: Navigation) -> str:
+    counts = Counter(landmark.reason for landmark in navigation.landmarks).most_common()
+    rows = "".join(f"<tr><td>{escape(reason)}<td>{count}" for reason, count in counts)
+    return f"<h2>Landmarks</h2><table>{rows}</table>" if counts else ""
 
 
 def _embedded(figure: Figure, description: str) -> str:

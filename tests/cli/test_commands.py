@@ -137,7 +137,25 @@ def test_no_disk_warns_with_a_header_and_fails_if_strict(data, tmp_path):
 def test_every_real_file_becomes_a_map(data, tmp_path, pattern, flags):
     result = geonorm("normalize", *sorted(data.glob(pattern)), *flags, "-o", tmp_path / "map.tif", "--json")
     assert result.exit_code == 0, result.stderr
-    assert pattern == "abi/*" or json.loads(result.stdout)["status"] == "measured"
+    # The Himawari segment is the south cap, which has a limb and no coast.
+    assert json.loads(result.stdout)["navigation"]["method"] == ("limb" if "IMG" in pattern else "coast")
     with rasterio.open(tmp_path / "map.tif") as file:
         assert file.crs.to_dict()["proj"] == "geos"
         assert file.read(1, masked=True, out_shape=(200, 200)).count() > 1000
+
+
+def test_a_history_from_the_command_line(data, tmp_path):
+    (sector,) = (data / "abi").glob("*C13*")
+    history = ["--history", tmp_path / "history.jsonl"]
+    for hour in (10, 11, 12):
+        flags = ["--time", f"2019-07-28T{hour}:00", "--temperature", f"mirror={hour}", "--report", tmp_path / "r.html"]
+        result = geonorm("navigate", sector, *history, *flags, "--overwrite", "--json")
+        assert json.loads(result.stdout)["status"] == "measured"
+    page = (tmp_path / "r.html").read_text()
+    assert page.count("data:image/jpeg") == 2
+    assert "<td>accepted" in page
+    assert "3 frames, 0 manoeuvres" in geonorm("history", history[1], "--smooth").stdout
+    forecast = json.loads(geonorm("history", history[1], "--predict", "2019-07-28T13:00", "--json").stdout)
+    assert forecast["status"] == "predicted"
+    assert geonorm("navigate", sector, "--temperature", "warm").exit_code == 2
+    assert geonorm("history", tmp_path / "absent").exit_code == 1

@@ -61,7 +61,9 @@ def _distance(chip, window, least_score):
     template, found = (np.array(np.gradient(ndimage.gaussian_filter(part, 0.7))) for part in (chip, window))
     weak, strong = np.linalg.eigvalsh(template.reshape(2, -1) @ template.reshape(2, -1).T)
     energy = signal.fftconvolve((found**2).sum(axis=0), np.ones(chip.shape), "valid")
-    surface = np.abs(signal.correlate(found, template, "valid", "fft")[0]) / np.sqrt(energy * (template**2).sum() + 1e-9)
+    surface = np.abs(signal.correlate(found, template, "valid", "fft")[0]) / np.sqrt(
+        energy * (template**2).sum() + 1e-9
+    )
     peak = np.array(np.unravel_index(surface.argmax(), surface.shape))
     if weak < 0.25 * strong or surface.max() < least_score or peak.min() == 0 or peak.max() == len(surface) - 1:
         return None

@@ -85,7 +85,9 @@ class Scanner:
         """A thermal picture: land warmer than the sea in one half and colder in the other, under `cloud` cover."""
         longitude, latitude = self.ground(*np.indices(self.shape, dtype=float))
         land = land_share(longitude, latitude)
-        contrast = 22 * np.tanh((longitude - self.longitude + 10) / 6) + 5 * sample_texture(seed + 1, longitude, latitude)
+        contrast = 22 * np.tanh((longitude - self.longitude + 10) / 6) + 5 * sample_texture(
+            seed + 1, longitude, latitude
+        )
         surface = 170 + land * contrast + 2 * sample_texture(seed + 2, longitude, latitude)
         weather = sample_texture(seed, longitude, latitude)
         depth = np.clip(4 * (weather - np.quantile(weather[np.isfinite(latitude)], 1 - cloud)), 0, 1)

@@ -1,0 +1,57 @@
+import warnings
+from functools import cache
+
+import numpy as np
+import pytest
+
+import geonorm_dask as gn
+from tests.support.real import closure, distances_on_the_map, open_real
+
+pytestmark = pytest.mark.usefixtures("data")
+
+
+@cache
+def navigated(name):
+    return gn.navigate(open_real(name), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [("EWS-G1", 0.35), ("GOES-16, day", 0.35), ("GOES-16, night", 0.45), ("GK-2A", 0.35), ("Himawari-8", 0.35)],
+)
+def test_clear_coasts_lie_on_the_map(name, limit):
+    distances = distances_on_the_map(name, navigated(name).apply(open_real(name)))
+    assert len(distances) >= 5
+    assert np.median(distances) <= limit
+
+
+def test_the_mislabelled_himawari_picture_is_found_at_140_east():
+    assert navigated("Himawari-8").satellite_longitude == pytest.approx(140.0, abs=0.05)
+
+
+@pytest.mark.parametrize("name", ["GK-2A", "GOES-16, night", "ABI sector, 1 km"])
+def test_injected_errors_are_recovered(name):
+    assert closure(open_real(name), navigated(name), (-90, 120), 0.4, (2.0, -1.5)) < 0.1
+
+
+def test_a_header_that_is_150_pixels_off_in_a_sector():
+    name = "ABI sector, 2 km"
+    assert navigated(name).correction < 0.3
+    assert closure(open_real(name), navigated(name), (106, -106), 0, (0, 0), resample=False) < 0.1
+
+
+def test_a_wrong_longitude_or_a_mirrored_picture_is_refused_by_name():
+    with pytest.raises(gn.GeonormError, match="about 128 degrees east, not 160"):
+        gn.navigate(open_real("GK-2A", longitude=160))
+    scene = open_real("GOES-16, day")
+    with pytest.raises(gn.GeonormError, match="mirrored left to right"):
+        gn.navigate(scene.copy(data=scene.data[:, ::-1]))
+
+
+@pytest.mark.parametrize("name", ["GOES-16, night", "ABI sector, 2 km"])
+def test_what_cannot_be_diagnosed_is_still_not_called_measured(name):
+    scene = open_real(name)
+    with warnings.catch_warnings(action="ignore"):
+        navigation = gn.navigate(scene.copy(data=scene.data[:, ::-1]))
+    assert navigation.status == "nominal"
+    assert "mirrored" in navigation.warnings[-1]
