@@ -1,5 +1,6 @@
 """Shoreline navigation on real pictures, on those with injected errors, and on simulated disks."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,8 @@ def real_pictures():
         for label, navigation in navigations.items():
             distances = distances_on_the_map(name, navigation.apply(scene), 0.2 if name == "FengYun-2" else 0.04)
             figures.append(f"{label} {np.median(distances) if distances.size else np.nan:.2f} ({distances.size})")
+        lenient = distances_on_the_map(name, navigation.apply(scene), 0.2 if name == "FengYun-2" else 0.04, 0.5)
+        figures.append(f"with doubtful chips {np.median(lenient):.2f} ({lenient.size})")
         own = f"held out {navigation.coast.error:.2f} ({navigation.coast.used}), stated {navigation.uncertainty:.2f}"
         print(f"{name:15} {', '.join(figures)}; {own}; at {navigation.satellite_longitude:.2f} E")
 
@@ -59,10 +62,12 @@ def simulated_disks(count=16):
         error, stated = np.transpose(rows)
         within = [int((error < factor * stated).sum()) for factor in (1, 2)]
         print(
-            f"{matcher:9} error {np.sqrt(np.mean(error**2)):.3f} px, stated {np.sqrt(np.mean(stated**2)):.3f}; of {count} disks, {within[0]} within it and {within[1]} within twice"
+            f"{matcher:9} error {np.sqrt(np.mean(error**2)):.3f} px, stated {np.sqrt(np.mean(stated**2)):.3f}; "
+            f"of {count} disks, {within[0]} within it and {within[1]} within twice"
         )
 
 
 if __name__ == "__main__":
     for part in (real_pictures, injected_errors, simulated_disks):
-        part()
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

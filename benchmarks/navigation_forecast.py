@@ -1,4 +1,4 @@
-"""One-step forecasts and smoothing on a simulated two-month series with a manoeuvre and a third of its frames unusable."""
+"""One-step forecasts and smoothing on a simulated two-month series with a manoeuvre and gaps."""
 
 import numpy as np
 
@@ -22,7 +22,8 @@ def main():
         fair = (frames < series.manoeuvre) | (frames > revealed)
         covered = np.mean(np.abs(errors) < 2 * sigmas)
         print(
-            f"{method:9}{'temperature' * temperatures:12} {rms(errors):.3f} px; {rms(errors[fair]):.3f} without the {(~fair).sum()} blind frames; {covered:.0%} within two sigmas"
+            f"{method:9}{'temperature' * temperatures:12} {rms(errors):.3f} px; "
+            f"{rms(errors[fair]):.3f} without the {(~fair).sum()} blind frames; {covered:.0%} within two sigmas"
         )
     history, truth = series.history(), series.truth[series.usable]
     print(f"as measured: {rms(series.seen[series.usable] - truth):.3f} px")

@@ -6,6 +6,7 @@ on one scalar coordinate. It refers to `x` and `y`, never to array indices, so i
 
 import json
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import asdict
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -230,7 +231,9 @@ def _model(**content: Any) -> xr.Variable:
 @lru_cache(maxsize=64)
 def _cf_attributes(wkt: str) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
     parsed = crs.parse(wkt)
-    mapping = {**parsed.to_cf(), "spatial_ref": wkt}
+    mapping: dict[str, Any] = {"crs_wkt": wkt, "spatial_ref": wkt}
+    with suppress(KeyError):  # pyproj fails on some projections, such as the vertical perspective
+        mapping.update(parsed.to_cf())
     if view := crs.geostationary(wkt):
         # pyproj misses a sweep axis that GDAL has put into a remark.
         mapping.update(grid_mapping_name="geostationary", sweep_angle_axis=view.sweep)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geonorm_dask.core.compiling import kernel
+from geonorm_dask.core.compiling import helper, kernel
 from geonorm_dask.matching.subpixel import MARGIN, refine
 
 
@@ -40,7 +40,7 @@ def rejected(reason: Reason, score: float = math.nan) -> Match:
 
 # A direction in which a match says nothing gets this standard deviation, in pixels.
 _UNKNOWN_SIGMA = 30.0
-_RIVAL_SHARE = 0.93
+_RIVAL_SHARE, _RIDGE_SHARE = 0.93, 0.85
 
 
 def choose_peak(surface: np.ndarray, least_score: float, either_sign: bool) -> Match:
@@ -67,13 +67,11 @@ def _peak(surface: np.ndarray, either_sign: bool) -> tuple[int, int, float, floa
     row, column, best = 0, 0, -np.inf
     for i in range(height):
         for j in range(width):
-            # A slight pull to the middle settles where on the ridge of a straight edge the match lies.
-            away = ((i - height // 2) / height) ** 2 + ((j - width // 2) / width) ** 2
-            value = (abs(surface[i, j]) if either_sign else surface[i, j]) * (1 - 0.25 * away)
-            if value > best:
-                row, column, best = i, j, value
+            if (abs(surface[i, j]) if either_sign else surface[i, j]) > best:
+                row, column, best = i, j, abs(surface[i, j]) if either_sign else surface[i, j]
     if best == -np.inf:
         return 0, 0, np.nan, 0.0, False
+    row, column = _along_ridge(surface, row, column)
     sign, rival = -1.0 if either_sign and surface[row, column] < 0 else 1.0, 0.0
     for i in range(height):
         for j in range(width):
@@ -88,6 +86,30 @@ def _peak(surface: np.ndarray, either_sign: bool) -> tuple[int, int, float, floa
                         rival = value
     edge = row == 0 or column == 0 or row == height - 1 or column == width - 1
     return row, column, surface[row, column], rival, edge
+
+
+@helper
+def _along_ridge(surface: np.ndarray, row: int, column: int) -> tuple[int, int]:
+    """A straight edge gives a ridge, whose highest point means nothing. Follow it towards the middle."""
+    peak, top, left = surface[row, column], surface.shape[0] // 2, surface.shape[1] // 2
+    i, j, steps = row, column, 0
+    while True:
+        best, next_i, next_j = _RIDGE_SHARE, i, j
+        for down in range(max(i - 1, 0), min(i + 2, surface.shape[0])):
+            for right in range(max(j - 1, 0), min(j + 2, surface.shape[1])):
+                nearer = (down - top) ** 2 + (right - left) ** 2 < (i - top) ** 2 + (j - left) ** 2
+                if nearer and surface[down, right] / peak > best:
+                    best, next_i, next_j = surface[down, right] / peak, down, right
+        if next_i == i and next_j == j:
+            break
+        i, j, steps = next_i, next_j, steps + 1
+    # A peak that is merely broad falls as far to its sides as it has along the way.
+    down, right = int(np.sign(j - column)) * 2, -int(np.sign(i - row)) * 2
+    for side in (-1, 1):
+        inside = 0 <= i + side * down < surface.shape[0] and 0 <= j + side * right < surface.shape[1]
+        if inside and surface[i + side * down, j + side * right] / peak > _RIDGE_SHARE - 0.1:
+            return row, column
+    return (i, j) if steps >= 2 else (row, column)
 
 
 def refined(peak: Match, template: np.ndarray, window: np.ndarray) -> Match:

@@ -19,6 +19,10 @@ _CELL = 8
 _ITERATIONS = 8
 _LONGEST_SHIFT = 1.5
 _LEAST_COHERENCE = 0.35
+# A central difference understates a sharp image's slope, so plain Gauss-Newton steps would overshoot.
+_SLOPE_GAIN = 1.15
+# Neighbouring residuals are alike, so this many of them count as one measurement.
+_PIXELS_PER_SAMPLE = 1.5
 
 
 @kernel
@@ -27,24 +31,35 @@ def refine(template: np.ndarray, patch: np.ndarray) -> tuple[np.ndarray, np.ndar
 
     `template` has `MARGIN` more pixels on each side than `patch`. The shift is NaN if none fits.
     """
-    shift, information = np.zeros(2), np.zeros((2, 2))
-    for _ in range(_ITERATIONS):
-        sums = _cell_sums(_shifted(template, shift[0], shift[1]), patch)
-        slope, pull, information, coherence = _normal_equations(sums)
-        # Along a straight edge nothing is known, and the damping leaves that direction alone.
-        damping = 0.02 * (slope[0, 0] + slope[1, 1])
-        a, b, d = slope[0, 0] + damping, slope[0, 1], slope[1, 1] + damping
-        if not (a > 0 and a * d > b * b):
+    shift, straight = np.zeros(2), False
+    for iteration in range(_ITERATIONS):
+        slope, pull, coherence = _normal_equations(_cell_sums(_shifted(template, shift[0], shift[1]), patch))
+        if not slope[0, 0] + slope[1, 1] > 0:
             break
-        down, right = (d * pull[0] - b * pull[1]) / (a * d - b * b), (a * pull[1] - b * pull[0]) / (a * d - b * b)
-        step = math.sqrt(down * down + right * right)
-        shift[0] -= down / max(step / 0.7, 1)
-        shift[1] -= right / max(step / 0.7, 1)
+        step, information, straight = _step(slope, pull, shift, straight)
+        length = math.sqrt(step[0] ** 2 + step[1] ** 2)
+        shift -= step / max(length / 0.7, 1)
         if max(abs(shift[0]), abs(shift[1])) > _LONGEST_SHIFT:
             break
-        if step < 0.01 or _ == _ITERATIONS - 1:
-            return shift, information, coherence
-    return np.full(2, np.nan), information, 0.0
+        if length < 0.01 or iteration == _ITERATIONS - 1:
+            return shift, information / _PIXELS_PER_SAMPLE, coherence
+    return np.full(2, np.nan), np.zeros((2, 2)), 0.0
+
+
+@kernel
+def _step(
+    slope: np.ndarray, pull: np.ndarray, shift: np.ndarray, straight: bool
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The Gauss-Newton step and its information. A match that slides along an edge is `straight`, and held there."""
+    angle = 0.5 * math.atan2(2 * slope[0, 1], slope[0, 0] - slope[1, 1])
+    across, along = np.array((math.cos(angle), math.sin(angle))), np.array((-math.sin(angle), math.cos(angle)))
+    strong = (np.outer(across, across) * slope).sum()
+    weak = slope[0, 0] + slope[1, 1] - strong
+    step = across * (across * pull).sum() / (_SLOPE_GAIN * strong)
+    slide = (along * pull).sum() / (_SLOPE_GAIN * weak + 0.02 * strong)
+    if straight or (weak < 0.25 * strong and abs((along * shift).sum() - slide) > 1.0):
+        return step + along * (along * shift).sum(), strong * np.outer(across, across), True
+    return step + along * slide, slope, False
 
 
 @helper
@@ -108,8 +123,8 @@ def _cell_sums(template: np.ndarray, patch: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _normal_equations(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The Gauss-Newton matrix and right side, the information, and the mean squared correlation of the cells."""
+def _normal_equations(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The Gauss-Newton matrix and right side, and the mean squared correlation of the cells."""
     slope, pull = np.zeros((2, 2)), np.zeros(2)
     explained, energy = 0.0, 0.0
     typical = sums[:, 0, 0].sum() / len(sums)
@@ -125,10 +140,4 @@ def _normal_equations(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
             pull[i] += weight * gain * (cell[i + 1, 3] - gain * cell[i + 1, 0])
             for j in range(2):
                 slope[i, j] += weight * gain**2 * (cell[i + 1, j + 1] - cell[i + 1, 0] * cell[j + 1, 0] / cell[0, 0])
-    return slope * _SLOPE_GAIN, pull, slope / _PIXELS_PER_SAMPLE, explained / energy if energy > 0 else 0.0
-
-
-# A central difference understates a sharp image's slope, so plain Gauss-Newton steps would overshoot.
-_SLOPE_GAIN = 1.15
-# Neighbouring residuals are alike, so this many of them count as one measurement.
-_PIXELS_PER_SAMPLE = 3.0
+    return slope, pull, explained / energy if energy > 0 else 0.0

@@ -172,7 +172,7 @@ def match_landmark(pixels: np.ndarray, job: tuple[Placement, int, str, np.ndarra
 
 
 def _by_gradients(pixels: np.ndarray, clear: np.ndarray, land: np.ndarray, distances: np.ndarray) -> Match:
-    """The peak is found among the `clear` pixels. Refining weighs clouds down by itself, with no threshold to flicker."""
+    """The peak is found among the `clear` pixels. Refining weighs clouds down itself, with no threshold."""
     template, slopes = gradients(land), gradients(pixels)
     surface = correlate(_within_strips(template, distances), saturated(gradients(clear)))
     peak = choose_peak(surface, _LEAST_SCORE["gradient"], either_sign=True)

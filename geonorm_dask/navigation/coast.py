@@ -13,7 +13,7 @@ from geonorm_dask.core.fitting import Values
 from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.matching.search import Reason
 from geonorm_dask.navigation.chips import match_landmark, place
-from geonorm_dask.navigation.coast_fit import CoastFit, CoastFitter, Sightings
+from geonorm_dask.navigation.coast_fit import CoastFit, CoastFitter, Sightings, advantage_of
 from geonorm_dask.navigation.landmarks import landmarks_for
 from geonorm_dask.navigation.model import NotFound, Solution, ViewModel
 
@@ -47,13 +47,13 @@ class Landmark(NamedTuple):
     latitude: float
     row: float
     column: float
-    down: float | None
-    right: float | None
-    east: float | None
-    north: float | None
-    covariance: tuple[float, float, float] | None  # row, row with column, column
-    score: float | None
     reason: str
+    score: float | None
+    down: float | None = None
+    right: float | None = None
+    east: float | None = None
+    north: float | None = None
+    covariance: tuple[float, float, float] | None = None  # row, row with column, column
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,10 @@ class CoastMeasurer:
         final, fit = self._refine(start, doubt)
         # A wrong sweep axis is easy to give, and shows only in the landmarks on the diagonals.
         other = replace(self, model=self.model.with_sweep("x" if self.model.viewpoint.sweep == "y" else "y"))
-        if CoastFitter(other.model, self.prior).cost(final.sightings, fit.solution.values) < fit.cost:
+        if (
+            advantage_of(CoastFitter(other.model, self.prior).costs(final.sightings, fit.solution.values), fit.costs)
+            > -1
+        ):
             with suppress(NotFound):
                 other_final, other_fit = other._refine(start, doubt)
                 if _hits(other_final, other_fit) > 1.15 * _hits(final, fit) + 5:
@@ -198,18 +201,11 @@ class CoastMeasurer:
         positions = self.model.pixels(values, final.ground)
         misses = final.sightings.pixels + final.corrections - positions[final.found]
         angles = misses @ _degrees_per_pixel(self.model.view(values))
-        table = [
-            Landmark(
-                *landmark_key(*point),
-                *np.round(position, 2).tolist(),
-                *(None,) * 5,
-                None if math.isnan(score) else round(float(score), 3),
-                reason.value,
-            )
-            for point, position, score, reason in zip(
-                np.transpose(final.ground).tolist(), positions, final.scores, final.reasons, strict=True
-            )
-        ]
+        table = []
+        for index, point in enumerate(np.transpose(final.ground).tolist()):
+            (row, column), score = positions[index].round(2).tolist(), float(final.scores[index])
+            rounded = None if math.isnan(score) else round(score, 3)
+            table.append(Landmark(*landmark_key(*point), row, column, final.reasons[index].value, rounded))
         for number, index in enumerate(final.found):
             (down, right), (east, north) = misses[number].round(3).tolist(), angles[number].round(7).tolist()
             a, b, _, d = final.sightings.covariances[number].ravel().round(4).tolist()

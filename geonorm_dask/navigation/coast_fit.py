@@ -57,7 +57,7 @@ class CoastFit(NamedTuple):
     free: tuple[str, ...]
     inliers: np.ndarray
     held_out: np.ndarray
-    cost: float
+    costs: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -116,12 +116,12 @@ class CoastFitter:
             tuple(free),
             fit.inliers,
             np.linalg.solve(sightings.whitening, held_out[..., None])[..., 0],
-            _cost(wide),
+            _costs(wide),
         )
 
-    def cost(self, sightings: Sightings, start: Values) -> float:
-        """What `fit` would give as its cost."""
-        return _cost(self._fit(sightings, start, self._eligible(sightings)))
+    def costs(self, sightings: Sightings, start: Values) -> np.ndarray:
+        """What `fit` would give as its costs."""
+        return _costs(self._fit(sightings, start, self._eligible(sightings)))
 
     def _left_out(
         self, fit: Fit, free: list[str], sightings: Sightings, metric: np.ndarray
@@ -180,18 +180,26 @@ class CoastFitter:
             self, prior=replace(self.prior, values={**self.prior.values, "rotation_share": other["rotation_share"]})
         )
         second = trial.fit(sightings, other)
-        best = second if second.cost < 0.98 * fit.cost else fit
-        if abs(second.cost / fit.cost - 1) > 0.05:
+        advantage = advantage_of(second.costs, fit.costs)
+        # Neighbouring landmarks are not independent, and a limb that was seen has already had its say.
+        needed = 5 if self.prior.names else 3
+        best = second if advantage > needed else fit
+        if advantage > needed or advantage < -1:
             return best
         # The landmarks cannot tell, so the answer is that much less certain.
         known = self.model.uncertainty(best.solution.values, best.solution.names, best.solution.covariance)
         apart = self.model.distance(fit.solution.values, second.solution.values)
-        covariance = best.solution.covariance * (1 + 0.5 * (apart / known) ** 2)
+        covariance = best.solution.covariance * (1 + min(0.5 * (apart / known) ** 2, 3))
         return best._replace(solution=replace(best.solution, covariance=covariance))
 
 
-def _cost(fit: Fit) -> float:
-    return float(np.mean(np.minimum(np.linalg.norm(fit.residuals, axis=1), 2.0)))
+def _costs(fit: Fit) -> np.ndarray:
+    return np.asarray(np.minimum(np.linalg.norm(fit.residuals, axis=1), 2.0))
+
+
+def advantage_of(costs: np.ndarray, others: np.ndarray) -> float:
+    """By how many standard errors the landmarks are cheaper under one fit than under another."""
+    return float((others - costs).mean() * np.sqrt(len(costs)) / ((others - costs).std() + 1e-9))
 
 
 def _regions(pixels: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ class Vote(NamedTuple):
 
 
 def search_coasts(overview: Overview, model: ViewModel, values: Values, search: str) -> Vote:
-    """Search yaw, with the satellite's "position" if the limb has centred the disk, or else roll and pitch "near" or "far"."""
+    """Search yaw and the satellite's "position" if the disk is centred; else yaw and a shift, "near" or "far"."""
     view, centred = model.view(values), search == "position"
     # A sector's overview is finer than a search this wide needs.
     extra = max(min(min(overview.values.shape) // 200, int(400e-6 / min(view.pixel_angles) / overview.factors[0])), 1)
@@ -69,9 +69,7 @@ def search_coasts(overview: Overview, model: ViewModel, values: Values, search: 
     votes = _vote(np.array(surfaces), moves * steps / factor, counts)
     scores = (votes - votes.mean()) / (votes.std() + 1e-9)
     # Small errors are the likelier ones, which decides when the coasts are faint.
-    away = sum(
-        np.abs(axis - count) / count for axis, count in zip(np.indices(votes.shape, sparse=True), counts, strict=True)
-    )
+    away = np.abs(np.moveaxis(np.indices(votes.shape), 0, -1) / counts - 1).sum(axis=-1)
     place_of_best = np.unravel_index((scores - away).argmax(), votes.shape)
     best = (np.array(place_of_best) - counts) * steps
     best[:2] += turn * best[2]

@@ -46,15 +46,17 @@ def parameter_names(solutions: list[Solution]) -> tuple[str, ...]:
     return tuple(name for name in _ORDER if name in measured)
 
 
-def full_covariance(solution: Solution, names: tuple[str, ...], typical: np.ndarray) -> np.ndarray:
-    """The covariance over `names`. What the solution did not fit counts as all but unknown."""
-    if solution.names == names:
-        return solution.covariance
-    covariance = np.diag((100 * typical) ** 2)
-    present = [name for name in names if name in solution.names]
-    theirs, ours = [solution.names.index(name) for name in present], [names.index(name) for name in present]
-    covariance[np.ix_(ours, ours)] = solution.covariance[np.ix_(theirs, theirs)]
-    return covariance
+def full_covariances(solutions: list[Solution], names: tuple[str, ...]) -> np.ndarray:
+    """Each solution's covariance over `names`. What one did not fit counts as all but unknown."""
+    typical = np.array([next(item.sigma(name) for item in solutions if name in item.names) for name in names])
+    covariances = np.tile(np.diag((100 * typical) ** 2), (len(solutions), 1, 1))
+    for theirs in {solution.names for solution in solutions}:
+        members = [index for index, solution in enumerate(solutions) if solution.names == theirs]
+        kept = [index for index, name in enumerate(theirs) if name in names]
+        places = [names.index(theirs[index]) for index in kept]
+        found = np.array([solutions[index].covariance for index in members])
+        covariances[np.ix_(members, places, places)] = found[:, kept][:, :, kept]
+    return covariances
 
 
 class Estimates(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.times import parse_time
 from geonorm_dask.navigation.coast import MapErrors
-from geonorm_dask.navigation.forecast import METHODS, Forecaster, Frames, full_covariance, parameter_names
+from geonorm_dask.navigation.forecast import METHODS, Forecaster, Frames, full_covariances, parameter_names
 from geonorm_dask.navigation.history_file import HistoryFile, Record
 from geonorm_dask.navigation.kalman import BREAK_SIGMAS
 from geonorm_dask.navigation.model import Solution, ViewModel
@@ -127,7 +127,8 @@ class History:
         if len(times) < 3:
             return []
         frames = self._all_frames()[1]
-        forecaster, found = Forecaster(frames), []
+        forecaster = Forecaster(frames)
+        found: list[datetime] = []
         kept = np.ones(len(times), bool)
         for index in np.flatnonzero(forecaster.estimate(frames, "auto").surprises > BREAK_SIGMAS):
             if index + 1 == len(times) or (found and times[index] - found[-1] < timedelta(days=1)):
@@ -187,9 +188,8 @@ class History:
     def _frames(self, times: list[datetime], sensors: list[str]) -> tuple[tuple[str, ...], Frames]:
         solutions, days = [self._solutions[time] for time in times], _days(times)
         names = parameter_names(solutions)
-        typical = np.array([next(item.sigma(name) for item in solutions if name in item.names) for name in names])
         values = np.array([[solution.values[name] for name in names] for solution in solutions])
-        covariances = np.array([full_covariance(solution, names, typical) for solution in solutions])
+        covariances = full_covariances(solutions, names)
         temperatures = np.empty((len(times), len(sensors)))
         for column, name in zip(temperatures.T, sensors, strict=True):
             readings = np.array([self._by_time[time].temperatures.get(name, np.nan) for time in times])

@@ -16,7 +16,7 @@ _OPENING = b'{"geonorm_history"'
 
 
 class Record(NamedTuple):
-    """`misses` has a row for each accepted landmark: longitude, latitude, and degrees east and north of the solution."""
+    """`misses` has a row for each matched landmark: longitude, latitude, and its miss in degrees east and north."""
 
     navigation: Navigation
     temperatures: dict[str, float]

@@ -94,7 +94,7 @@ def _filter(
     prior: np.ndarray,
     wander: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Predictions, the covariance times the design, the innovation's variance before and after a break, and surprises."""
+    """Predictions, covariance times design, innovation variances before and after a break, surprises, and variances."""
     count, size = design.shape
     state, covariance = np.zeros(size), np.diag(prior)
     predictions, gains, spreads, surprises = (

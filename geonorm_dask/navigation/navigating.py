@@ -102,8 +102,8 @@ def _hints(history: History | None, model: ViewModel, time: datetime | None, tem
     if time is None:
         raise GeonormError("A navigation history needs the frame's time, and the file does not say. Give --time.")
     history.check(Navigation.of(model, None, "nominal", "none"))
-    forecast = history.predict(time, temperatures) if history.can_predict(time) else None
-    return Hints(forecast and forecast.solution(), history.map_errors(time))
+    forecast = history.predict(time, temperatures).solution() if history.can_predict(time) else None
+    return Hints(forecast, history.map_errors(time))
 
 
 def _best_band(

@@ -71,11 +71,14 @@ def linear(days: np.ndarray, values: np.ndarray, variances: np.ndarray, temperat
     noise = float(np.median(variances[known]))
     innovation = max(scatter**2 - noise * (1 + (terms[:3] ** 2).sum()), 0.05 * scatter**2)
     whitening = sparse.diags([1.0, *-terms[:3]], [lags[-1], *(lags[-1] - lags)], (len(now), size), format="csr")
-    trust = sparse.diags(np.where(np.abs(np.nan_to_num(misses)) < 6 * scatter, 1, 1e-4) / innovation)
     # The first day has no predictions, so its gaps are bridged by a loose tie between neighbours.
     ties = sparse.diags([-1.0, 1.0], [0, 1], (lags[-1], size)) / (np.nanstd(series) + 1)
-    normal = whitening.T @ trust @ whitening + ties.T @ ties + sparse.diags(weights)
-    estimate = spsolve(normal.tocsc(), whitening.T @ trust @ (outside @ terms[3:]) + weights * np.nan_to_num(series))
+    driven, slips = outside @ terms[3:], np.zeros(len(now))
+    for _ in range(4):  # a prediction that slips badly, as across a manoeuvre, is then set aside
+        trust = sparse.diags(1 / (innovation + np.where(np.abs(slips) > 3 * np.sqrt(innovation), slips**2, 0)))
+        normal = whitening.T @ trust @ whitening + ties.T @ ties + sparse.diags(weights)
+        estimate = spsolve(normal.tocsc(), whitening.T @ trust @ driven + weights * np.nan_to_num(series))
+        slips = whitening @ estimate - driven
     gaps = np.maximum(
         np.abs(slots[:, None] - slots[known][[0, -1]]).min(axis=1)
         * ((slots > slots[known][-1]) | (slots < slots[known][0])),

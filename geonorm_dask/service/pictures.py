@@ -47,7 +47,13 @@ def draw_landmarks(axes: Axes, navigation: Navigation, longest: float) -> None:
         axes.plot(columns, rows, marker, color=colour, markersize=2.5, label=f"{label} ({len(members)})")
         if members and label == "accepted":
             shifts = np.array([_known_part(item) for item in members]).T[::-1]
-            style = {"angles": "xy", "scale_units": "xy", "scale": 1 / longest, "width": 0.0015, "color": colour}
+            style: dict[str, Any] = {
+                "angles": "xy",
+                "scale_units": "xy",
+                "scale": 1 / longest,
+                "width": 0.0015,
+                "color": colour,
+            }
             arrows = axes.quiver(columns, rows, *shifts, **style)
             axes.quiverkey(arrows, 0.95, 0.03, 1, "1 px", labelpos="W", labelcolor=colour)
     axes.legend(loc="lower left", fontsize=8, markerscale=2)

@@ -69,7 +69,7 @@ def warp(
     --------
     >>> import geonorm_dask as gn
     >>> scene = gn.open("disk.nc")
-    >>> gn.warp(scene, crs="EPSG:4326", resolution=0.04, bounds=(-90, 10, -60, 40)).shape
+    >>> gn.warp(scene, crs="EPSG:4326", resolution=0.04, bounds=(110, 10, 140, 40)).shape
     (750, 750)
     """
     check_choice("resampling", resampling, RESAMPLING)

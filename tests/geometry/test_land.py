@@ -13,8 +13,10 @@ from tests.support.disks import Scanner
 def test_land_is_drawn_as_gdal_draws_it(longitude, latitude):
     scanner = Scanner(longitude=longitude, latitude=latitude)
     view = DiskView(read_geometry(scanner.with_header(np.zeros(scanner.shape))), Pointing(latitude=latitude))
-    expected = land_share(*scanner.ground(*np.indices(scanner.shape, dtype=float)))[140:560, 140:560]
+    ground = scanner.ground(*np.indices(scanner.shape, dtype=float))[:, 140:560, 140:560]
+    expected = land_share(*ground, samples=8)
     found = outlines_in_view(view, "i").land(np.array([[140.0, 140.0]]), (420, 420))[0]
     assert expected.max() > 0.5
-    assert np.abs(found - expected).mean() < 0.002
-    assert np.abs(found - expected).max() < 0.45
+    misses = np.abs(found - expected)[ground[1] < 75]  # the reference stops short of the pole
+    assert misses.mean() < 0.002
+    assert misses.max() < 0.3

@@ -58,14 +58,14 @@ def test_the_covariance_is_of_the_size_of_the_errors():
     table = match(values, noisy)
     table = table.isel(point=(table.reason == "accepted").values)
     errors = table["shift"].values - (1.3, 0.6)
-    squares = np.einsum("pi,pij,pj->p", errors, np.linalg.inv(table.covariance), errors)
+    squares = np.einsum("pi,pij,pj->p", errors, np.linalg.inv(table.covariance.values), errors)
     assert 0.6 < np.sqrt(squares.mean() / 2) < 1.5
 
 
 def test_a_straight_edge_is_known_only_across_itself():
     rows, columns = np.indices((100, 100))
     table = match(np.tanh((rows - columns) / 2), np.tanh((rows - columns - 1.4) / 2), [(50, 50)])
-    variances, directions = np.linalg.eigh(table.covariance[0])
+    variances, directions = np.linalg.eigh(table.covariance[0].values)
     assert variances[1] > 1000 * variances[0]
     assert abs(directions[:, 0] @ table["shift"][0].values) == pytest.approx(1.4 / 2**0.5, abs=0.03)
 

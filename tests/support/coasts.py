@@ -42,14 +42,18 @@ def land_share(longitude, latitude, samples=4):
     return total / samples**2
 
 
-def coast_distances(image, longitude, size=40, search=6, least_score=0.5):
-    """Pixels between a map in degrees and the shorelines, for each clear chip within 55 degrees of the satellite."""
+def coast_distances(image, longitude, size=40, search=6, least_score=0.6):
+    """Pixels between a map in degrees and the shorelines, for each clear chip within 55 degrees of the satellite.
+
+    A chip is clear if its gradients correlate with the map's by `least_score`. Below 0.6, clouds and hot
+    pixels begin to pass for coasts.
+    """
     values = np.asarray(image.mean("band") if image.ndim == 3 else image, dtype=float)
     east, north = np.meshgrid(image.x, image.y)
     near = np.cos(np.radians(north)) * np.cos(np.radians(east - longitude)) > np.cos(np.radians(55))
     land, distances = land_share(east, north, 3), []
-    for top in range(2 * search, len(values) - size - 2 * search, size):
-        for left in range(2 * search, values.shape[1] - size - 2 * search, size):
+    for top in range(2 * search, len(values) - size - 2 * search, size // 2):
+        for left in range(2 * search, values.shape[1] - size - 2 * search, size // 2):
             chip = land[top : top + size, left : left + size]
             window = values[top - search : top + size + search, left - search : left + size + search]
             if near[top, left] and 0.15 < chip.mean() < 0.85 and np.isfinite(window).all():

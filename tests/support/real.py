@@ -33,10 +33,12 @@ def open_real(name, **changes):
     return gn.open(DATA / pattern, **{"longitude": longitude, "sweep": sweep, **changes})
 
 
-def distances_on_the_map(name, placed, resolution=0.04):
+def distances_on_the_map(name, placed, resolution=0.04, least_score=0.6):
     longitude = REAL[name][1]
     bounds = (longitude - 56, -56, longitude + 56, 56)
-    return coast_distances(gn.warp(placed, crs="EPSG:4326", resolution=resolution, bounds=bounds), longitude)
+    return coast_distances(
+        gn.warp(placed, crs="EPSG:4326", resolution=resolution, bounds=bounds), longitude, least_score=least_score
+    )
 
 
 def closure(scene, navigation, shift, yaw, drift, resample=True):

@@ -63,7 +63,7 @@ def rms(errors):
 
 
 def make_series(days=60, seed=0, heat=0.03):
-    """A growing daily swing, a midnight bump that is no sinusoid, a random walk, and a response to weather in the instrument."""
+    """A growing daily swing, a midnight bump that is no sinusoid, a random walk, and the instrument's temperature."""
     random, day = np.random.default_rng(seed), np.arange(days * 48) / 48
     manoeuvre = int(len(day) * 0.58)
     after = np.arange(len(day)) >= manoeuvre

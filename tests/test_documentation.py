@@ -1,0 +1,56 @@
+"""Every example in the README, the docs and the docstrings runs."""
+
+import doctest
+import re
+import shlex
+import shutil
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+import geonorm_dask as gn
+from geonorm_dask.cli.commands import app
+from tests.support.disks import Scanner
+
+ROOT = Path(__file__).parents[1]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if re.search("```(python|console)", page.read_text())]
+MODULES = ["io.opening", "io.saving", "navigation.history", "navigation.navigating", "service.normalizing", "warping.images"]
+
+
+@pytest.fixture(scope="module")
+def samples(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("samples")
+    nominal = Scanner((900, 900), (360e-6,) * 2, longitude=128.2)
+    values = replace(nominal, roll=0.1, pitch=-0.05).render_weather(cloud=0.3)
+    nominal.as_picture(values, folder)
+    gn.save(nominal.with_header(values), folder / "disk.nc")
+    return folder
+
+
+@pytest.fixture
+def _among_samples(samples, tmp_path, monkeypatch):
+    shutil.copytree(samples, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.usefixtures("_among_samples")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_pages(page):
+    for language, text in re.findall(r"```(python|console)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "python":
+            exec(text, {})
+        # The demo has a test of its own.
+        for line in [line for line in text.splitlines() if language == "console" and " demo " not in line]:
+            result = CliRunner().invoke(app, shlex.split(line)[1:])
+            assert result.exit_code == 0, f"{line}: {result.stderr}"
+
+
+@pytest.mark.usefixtures("_among_samples")
+@pytest.mark.parametrize("name", MODULES)
+def test_docstrings(name):
+    result = doctest.testmod(import_module(f"geonorm_dask.{name}"))
+    assert result.attempted > 0
+    assert result.failed == 0
