@@ -28,7 +28,7 @@ _FINEST_ANGLE = 20e-6
 # What the map and the scene add to every landmark's error: pixels, and radians.
 _FLOOR_PIXELS, _FLOOR_ANGLE = 0.12, 6e-6
 # A peak below this may be a cloud's edge, and is trusted less, by this many pixels for each unit that it lacks.
-_SURE_SCORE, _DOUBT_PER_SCORE = 0.6, 1.5
+_SURE_SCORE, _DOUBT_PER_SCORE = 0.65, 4.0
 # A false match falls within so many pixels of the solution with about this chance.
 _NEAR, _CHANCE = 0.5, 0.3
 # Medians of a few hundred distances scatter by a tenth.
