@@ -90,26 +90,27 @@ def _peak(surface: np.ndarray, either_sign: bool) -> tuple[int, int, float, floa
 
 @helper
 def _along_ridge(surface: np.ndarray, row: int, column: int) -> tuple[int, int]:
-    """A straight edge gives a ridge, whose highest point means nothing. Follow it towards the middle."""
-    peak, top, left = surface[row, column], surface.shape[0] // 2, surface.shape[1] // 2
-    i, j, steps = row, column, 0
+    """A straight edge gives a ridge, which may be highest where it leaves the search. Follow it to the middle."""
+    height, width = surface.shape
+    if 0 < row < height - 1 and 0 < column < width - 1:
+        return row, column
+    peak = surface[row, column]
     while True:
-        best, next_i, next_j = _RIDGE_SHARE, i, j
-        for down in range(max(i - 1, 0), min(i + 2, surface.shape[0])):
-            for right in range(max(j - 1, 0), min(j + 2, surface.shape[1])):
-                nearer = (down - top) ** 2 + (right - left) ** 2 < (i - top) ** 2 + (j - left) ** 2
-                if nearer and surface[down, right] / peak > best:
-                    best, next_i, next_j = surface[down, right] / peak, down, right
-        if next_i == i and next_j == j:
-            break
-        i, j, steps = next_i, next_j, steps + 1
-    # A peak that is merely broad falls as far to its sides as it has along the way.
-    down, right = int(np.sign(j - column)) * 2, -int(np.sign(i - row)) * 2
-    for side in (-1, 1):
-        inside = 0 <= i + side * down < surface.shape[0] and 0 <= j + side * right < surface.shape[1]
-        if inside and surface[i + side * down, j + side * right] / peak > _RIDGE_SHARE - 0.1:
+        best, next_row, next_column = _RIDGE_SHARE, row, column
+        away = (row - height // 2) ** 2 + (column - width // 2) ** 2
+        for i in range(max(row - 1, 1), min(row + 2, height - 1)):
+            for j in range(max(column - 1, 1), min(column + 2, width - 1)):
+                share, crest = surface[i, j] / peak, 0.0
+                for one, other in ((surface[i - 1, j], surface[i + 1, j]), (surface[i, j - 1], surface[i, j + 1])):
+                    if share >= max(one / peak, other / peak):
+                        crest = max(crest, 2 * share - (one + other) / peak)
+                # The slope of a peak beyond the search falls faster than it curves; a ridge does not.
+                on_ridge = crest > max(surface[row, column] / peak - share, 0.0)
+                if on_ridge and share > best and (i - height // 2) ** 2 + (j - width // 2) ** 2 < away:
+                    best, next_row, next_column = share, i, j
+        if next_row == row and next_column == column:
             return row, column
-    return (i, j) if steps >= 2 else (row, column)
+        row, column = next_row, next_column
 
 
 def refined(peak: Match, template: np.ndarray, window: np.ndarray) -> Match:

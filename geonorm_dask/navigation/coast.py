@@ -169,7 +169,9 @@ class CoastMeasurer:
         seen = positions[inside[found]] + np.array([matches[index].shift for index in found]) * size - corrections
         floor = np.diag((_FLOOR_PIXELS * size) ** 2 + (_FLOOR_ANGLE / np.array(view.pixel_angles)) ** 2)
         covariances = np.array([matches[index].covariance for index in found]) * np.outer(size, size) + floor
-        doubts = [_DOUBT_PER_SCORE * max(_SURE_SCORE - abs(matches[index].score), 0) for index in found]
+        weak = [_DOUBT_PER_SCORE * max(_SURE_SCORE - abs(matches[index].score), 0) for index in found]
+        # A landmark whose map is known to be wrong is corrected, but never fully trusted.
+        doubts = np.hypot(weak, 0.5 * np.linalg.norm(corrections / size, axis=1))
         covariances += np.square(doubts)[:, None, None] * np.diag(size**2)
         sightings = Sightings((ground[0][found], ground[1][found]), seen, covariances)
         return _Pass(

@@ -30,7 +30,10 @@ _HARMLESS_PIXELS, _SIGNIFICANT = 0.02, 2.5
 _WIDE_SPAN = 5.0
 # So many landmarks, spread that widely, determine everything.
 _PLENTY = 60
+_SETTLED_PIXELS = 0.4
 _REGIONS = 12
+# Twelve regions gauge the variance only roughly, and the weights were chosen by the same residuals.
+_CAUTION = 1.5
 
 
 class Sightings(NamedTuple):
@@ -112,7 +115,7 @@ class CoastFitter:
 
         held_out, inflation = self._left_out(fit, free, sightings, metric)
         return CoastFit(
-            Solution(fit.values, fit.names, fit.covariance * inflation),
+            Solution(fit.values, fit.names, fit.covariance * inflation * _CAUTION),
             tuple(free),
             fit.inliers,
             np.linalg.solve(sightings.whitening, held_out[..., None])[..., 0],
@@ -157,7 +160,9 @@ class CoastFitter:
         while True:
             step, covariance = self._solve(wide, free)
             support = {}
-            for name in free[2:]:
+            # Attitude that is well enough determined stays free, so that like frames get like models.
+            settled = wide.inliers.sum() >= _PLENTY / 2 and (metric * covariance).sum() * inflation < _SETTLED_PIXELS**2
+            for name in [name for name in free[2:] if not (settled and name in ("yaw", "roll_drift", "pitch_drift"))]:
                 index = wide.names.index(name)
                 sigma = np.sqrt(covariance[index, index] * inflation)
                 held = self._solve(wide, [other for other in free if other != name])[1]

@@ -148,7 +148,7 @@ class History:
     def map_errors(self, time: datetime | str | None = None) -> MapErrors:
         """Each landmark's persistent error, to the east and north in degrees of scan angle, by its place.
 
-        It is the median miss over the frames nearest to `time`, shrunk while those are few.
+        It is the median miss over the frames nearest to `time`, shrunk as far as it may be chance.
         """
         records = self._records()
         if time is not None:
@@ -160,13 +160,7 @@ class History:
         misses = np.concatenate([np.zeros((0, 4)), *(record.misses for record in records[-_MAP_WINDOW:])])
         misses = misses[np.lexsort(misses[:, :2].T)]
         groups = np.split(misses, np.flatnonzero(np.diff(misses[:, :2], axis=0).any(axis=1)) + 1)
-        return {
-            tuple(group[0, :2].tolist()): tuple(
-                (np.median(group[:, 2:], axis=0) * len(group) / (len(group) + 1)).tolist()
-            )
-            for group in groups
-            if len(group) >= _LEAST_SIGHTINGS
-        }
+        return {(group[0, 0], group[0, 1]): _persistent(group[:, 2:]) for group in groups if len(group) >= _LEAST_SIGHTINGS}
 
     def _keep(self, record: Record) -> None:
         assert record.navigation.time is not None
@@ -203,6 +197,13 @@ class History:
         if self._identified is None or self._identified[0] != key:
             self._identified = key, Forecaster(basis)
         return self._identified[1]
+
+
+def _persistent(misses: np.ndarray) -> tuple[float, float]:
+    middle = np.median(misses, axis=0)
+    chance = (1.9 * np.median(np.abs(misses - middle), axis=0)) ** 2 / (len(misses) - 1)
+    east, north = (middle * np.maximum(1 - chance / (middle**2 + 1e-30), 0)).tolist()
+    return east, north
 
 
 def _days(times: Iterable[datetime]) -> np.ndarray:

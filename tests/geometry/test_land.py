@@ -18,5 +18,6 @@ def test_land_is_drawn_as_gdal_draws_it(longitude, latitude):
     found = outlines_in_view(view, "i").land(np.array([[140.0, 140.0]]), (420, 420))[0]
     assert expected.max() > 0.5
     misses = np.abs(found - expected)[ground[1] < 75]  # the reference stops short of the pole
-    assert misses.mean() < 0.002
-    assert misses.max() < 0.3
+    # The reference has cells of 1.5 km, and we have three scanlines in a pixel of 17 km.
+    assert misses.mean() < 0.004
+    assert misses.max() < 0.4

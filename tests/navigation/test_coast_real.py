@@ -29,15 +29,16 @@ def test_the_mislabelled_himawari_picture_is_found_at_140_east():
     assert navigated("Himawari-8").satellite_longitude == pytest.approx(140.0, abs=0.05)
 
 
-@pytest.mark.parametrize("name", ["GK-2A", "GOES-16, night", "ABI sector, 1 km"])
+@pytest.mark.parametrize("name", ["GK-2A", "GOES-16, night", "Himawari-8"])
 def test_injected_errors_are_recovered(name):
     assert closure(open_real(name), navigated(name), (-90, 120), 0.4, (2.0, -1.5)) < 0.1
 
 
-def test_a_header_that_is_150_pixels_off_in_a_sector():
-    name = "ABI sector, 2 km"
+@pytest.mark.parametrize("name", ["ABI sector, 2 km", "ABI sector, 1 km"])
+def test_injected_errors_are_recovered_in_a_sector(name):
+    """The offset goes into the header. Moving the pixels would also crop away a third of the landmarks."""
     assert navigated(name).correction < 0.3
-    assert closure(open_real(name), navigated(name), (106, -106), 0, (0, 0), resample=False) < 0.1
+    assert closure(open_real(name), navigated(name), (-90, 120), 0.4, (2.0, -1.5), resample=False) < 0.1
 
 
 def test_a_wrong_longitude_or_a_mirrored_picture_is_refused_by_name():

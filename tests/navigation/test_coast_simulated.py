@@ -164,4 +164,5 @@ def test_persistent_map_errors_are_learnt():
         history.map_errors()[place][0] / navigation.pixel_angle for place in places if place in history.map_errors()
     ]
     assert np.median(east) == pytest.approx(0.8, abs=0.3)
-    assert NOMINAL.error(navigation.apply(scene())) < NOMINAL.error(first.apply(scene()))
+    assert navigation.coast.matched - navigation.coast.used < 0.5 * (first.coast.matched - first.coast.used)
+    assert NOMINAL.error(navigation.apply(scene())) < 0.05
