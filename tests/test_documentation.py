@@ -16,8 +16,19 @@ from geonorm_dask.cli.commands import app
 from tests.support.disks import Scanner
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if re.search("```(python|console)", page.read_text())]
-MODULES = ["io.opening", "io.saving", "navigation.history", "navigation.navigating", "service.normalizing", "warping.images"]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if re.search("```(python|console)", page.read_text())
+]
+MODULES = [
+    "io.opening",
+    "io.saving",
+    "navigation.history",
+    "navigation.navigating",
+    "service.normalizing",
+    "warping.images",
+]
 
 
 @pytest.fixture(scope="module")

@@ -160,7 +160,9 @@ class History:
         misses = np.concatenate([np.zeros((0, 4)), *(record.misses for record in records[-_MAP_WINDOW:])])
         misses = misses[np.lexsort(misses[:, :2].T)]
         groups = np.split(misses, np.flatnonzero(np.diff(misses[:, :2], axis=0).any(axis=1)) + 1)
-        return {(group[0, 0], group[0, 1]): _persistent(group[:, 2:]) for group in groups if len(group) >= _LEAST_SIGHTINGS}
+        return {
+            (group[0, 0], group[0, 1]): _persistent(group[:, 2:]) for group in groups if len(group) >= _LEAST_SIGHTINGS
+        }
 
     def _keep(self, record: Record) -> None:
         assert record.navigation.time is not None

@@ -28,6 +28,7 @@ class LimbFitter:
     ramp: float
     height: float
     square: bool = False
+    wavy: bool = False
 
     @property
     def _unevenness(self) -> float:
@@ -57,8 +58,8 @@ class LimbFitter:
         else:
             sizes = ("frame_width",) if self.square or self.arc < WIDE_ARC else ("frame_width", "frame_height")
             free |= {name: unknown(name) for name in sizes}
-        if self.arc < WIDE_ARC:
-            # On a short arc, a slight wave would otherwise be taken for a large change of radius.
+        if self.wavy or self.arc < WIDE_ARC:
+            # On part of the limb, a slight wave would otherwise be taken for a large change of shape.
             free |= {name: Unknown(0.01, 0.0, self._unevenness) for name in _WAVES}
         return free
 
@@ -82,18 +83,24 @@ class LimbFitter:
         return replace(fit, values=tied(fit.values))
 
     def improved(self, fit: Fit, edges: Edges) -> Fit:
-        """The fit as it is, unless a turned instrument or a skewed frame is clearly better."""
-        if not self.model.has_header and not self.square and self.arc < _WHOLE_ARC:
-            # Half a limb hardly tells a wider disk from a shifted one, so square pixels get the benefit of the doubt.
-            simpler = replace(self, square=True)
-            if _better(trial := simpler.fit(edges, fit.values), fit, 0.6) is trial:
-                return simpler.improved(trial, edges)
+        """The fit as it is, unless a turned instrument, an uneven limb or a skewed frame is clearly better."""
         turned = {**fit.values, "rotation_share": 1 - fit.values["rotation_share"]}
-        if self.model.distance(fit.values, turned) > 0.02:
+        # A picture that holds part of the disk has been cropped, however its outline wavers.
+        if (self.model.has_header or self.arc >= _WHOLE_ARC) and self.model.distance(fit.values, turned) > 0.02:
             fit = _better(fit, self.fit(edges, turned))
-        if not self.model.has_header and self.arc >= _WHOLE_ARC:
+        if self.arc < _WHOLE_ARC:
+            return self._with_part_of_the_limb(fit, edges)
+        if not self.model.has_header:
             fit = _better(fit, self.fit(edges, fit.values, extra="pitch_drift"))
         return fit
+
+    def _with_part_of_the_limb(self, fit: Fit, edges: Edges) -> Fit:
+        def best(square: bool) -> Fit:
+            plain = replace(self, square=square).fit(edges, fit.values)
+            return _better(plain, replace(self, square=square, wavy=True).fit(edges, plain.values), 0.7)
+
+        # Half a limb hardly tells a wider disk from a shifted one, so square pixels get the benefit of the doubt.
+        return best(False) if self.model.has_header else _better(best(True), best(False), 0.6)
 
     def solution(self, fit: Fit) -> Solution:
         """The fit, with a covariance that allows for the limb's unevenness and unknown height.
@@ -107,7 +114,8 @@ class LimbFitter:
         residuals = np.nan_to_num(fit.residuals[:, 0]) * fit.weights
         variance = np.mean((2 * residuals @ waves[:, 4:] / fit.weights.sum()) ** 2)
         if self.arc < _WHOLE_ARC:
-            variance = max(variance, self._unevenness**2 / 4)
+            seen = [fit.values.get(name, 0.0) ** 2 for name in _WAVES]
+            variance = max(variance, self._unevenness**2 / 4, float(np.mean(seen)), fit.scatter**2 / 4)
         shifts = response @ waves[:, :6] * np.sqrt(variance) * (2, 2, 1, 1, 1, 1)
         covariance = fit.covariance + shifts @ shifts.T
         if not self.model.has_header:

@@ -3,8 +3,11 @@ from functools import cache
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import geonorm_dask as gn
+from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.metadata import placed_geometry
 from tests.support.real import closure, distances_on_the_map, open_real
 
 pytestmark = pytest.mark.usefixtures("data")
@@ -39,6 +42,18 @@ def test_injected_errors_are_recovered_in_a_sector(name):
     """The offset goes into the header. Moving the pixels would also crop away a third of the landmarks."""
     assert navigated(name).correction < 0.3
     assert closure(open_real(name), navigated(name), (-90, 120), 0.4, (2.0, -1.5), resample=False) < 0.1
+
+
+def test_half_of_a_picture_lands_where_the_whole_does(tmp_path):
+    scene = open_real("GK-2A")
+    Image.fromarray(scene[0, :1100].values.astype(np.uint8)).save(tmp_path / "north.png")
+    half = gn.open(tmp_path / "north.png", longitude=128.2)
+    views = [
+        placed_geometry(gn.navigate(half, strict=True).apply(half)),
+        placed_geometry(navigated("GK-2A").apply(scene)),
+    ]
+    places = np.meshgrid(np.linspace(90, 165, 6), np.linspace(5, 50, 6))
+    assert np.hypot(*np.subtract(*(view.from_ground(*places, LONGITUDE_LATITUDE) for view in views))).max() < 0.7
 
 
 def test_a_wrong_longitude_or_a_mirrored_picture_is_refused_by_name():
