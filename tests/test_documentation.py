@@ -8,12 +8,18 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
+import xarray as xr
 from typer.testing import CliRunner
 
 import geonorm_dask as gn
 from geonorm_dask.cli.commands import app
+from geonorm_dask.geometry.metadata import with_geometry
+from geonorm_dask.geometry.rpc import Rpc, RpcView
 from tests.support.disks import Scanner
+from tests.support.grids import noise, on_grid
+from tests.support.sensors import as_swath, bow_tie_swath
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -38,6 +44,13 @@ def samples(tmp_path_factory):
     values = replace(nominal, roll=0.1, pitch=-0.05).render_weather(cloud=0.3)
     nominal.as_picture(values, folder)
     gn.save(nominal.with_header(values), folder / "disk.nc")
+    gn.save(as_swath(noise((64, 100)), *bow_tie_swath((64, 100))), folder / "swath.nc")
+    # Rows run south and columns east, and height leans the columns.
+    terms = np.zeros((4, 20))
+    terms[0, 2], terms[2, 1], terms[2, 3], terms[1::2, 0] = -1, 1, 0.05, 1
+    rpc = Rpc((50, 50, 5.2, 44.2, 500), (50, 50, 0.01, 0.01, 500), tuple(terms.ravel().tolist()))
+    gn.save(with_geometry(xr.DataArray(noise((100, 100))), RpcView(rpc, (100, 100))), folder / "scene.tif")
+    gn.save(on_grid(400 + 50 * noise((50, 50)), "EPSG:4326", (5.1, 44.1, 5.3, 44.3)), folder / "dem.tif")
     return folder
 
 

@@ -197,6 +197,9 @@ def warp(
     output: flag.Output,
     bands: flag.Bands = None,
     reader: flag.Reader = None,
+    rpc: flag.Rpc = None,
+    dem: flag.Dem = None,
+    geoid: flag.Geoid = None,
     crs: flag.Crs = None,
     resolution: flag.Resolution = None,
     bounds: flag.Bounds = None,
@@ -214,11 +217,11 @@ def warp(
     with running(inputs, debug, scheduler, workers):
         from geonorm_dask.io.saving import check_output
         from geonorm_dask.service.description import describe_image
-        from geonorm_dask.service.files import grid_for_file
+        from geonorm_dask.service.files import grid_for_file, heights
 
         check_output(output, overwrite)
-        scene = gn.open(inputs, bands=split_bands(bands), reader=reader)
+        scene = gn.open(inputs, bands=split_bands(bands), reader=reader, rpc=rpc)
         grid = {"crs": crs, "resolution": resolution, "bounds": bounds, "resampling": resampling}
-        image = grid_for_file(scene, output, gn.warp, like, **grid)
+        image = grid_for_file(scene, output, partial(gn.warp, dem=heights(dem), geoid=heights(geoid)), like, **grid)
         gn.save(image, output, dtype=dtype, overwrite=overwrite, progress=False if quiet else None)
         tell({"output": str(output), "grids": describe_image(image)["grids"]}, f"Wrote {output}", as_json, quiet)

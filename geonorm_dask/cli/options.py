@@ -58,6 +58,13 @@ Resolution = Annotated[float | None, _flag(_GRID, "The pixel size, in the CRS's 
 Bounds = Annotated[
     tuple[float, float, float, float] | None, _flag(_GRID, "In the CRS's units.", metavar="WEST SOUTH EAST NORTH")
 ]
+Rpc = Annotated[Path | None, _flag(_INPUT, "The image's RPC, if GDAL does not find it.", "--rpc", metavar="FILE")]
+Dem = Annotated[
+    str | None, _flag(_GRID, "For an RPC: the ground's height above the ellipsoid.", "--dem", metavar="FILE|METRES")
+]
+Geoid = Annotated[
+    str | None, _flag(_GRID, "The geoid's height, if the DEM is measured from it.", metavar="FILE|METRES")
+]
 Like = Annotated[Path | None, _flag(_GRID, "Use this file's grid.", metavar="FILE")]
 Resampling = Annotated[
     Literal["auto", "nearest", "bilinear", "cubic", "lanczos", "average"],

@@ -67,13 +67,14 @@ def fit_robustly(
     unknowns: Mapping[str, Unknown],
     *,
     least_scatter: float,
+    most_scatter: float = np.inf,
     first_scatter: float | None = None,
 ) -> Fit:
     """Minimise Tukey's biweight of residuals with the shape (points, components).
 
     A point is kept or dropped whole, and one with a NaN is dropped. The scatter is estimated from
     the median residual, but held above `least_scatter`. Give `first_scatter` when the start is known
-    to be that close: then even a minority of good points holds the fit.
+    to be that close, or `most_scatter` when good points are: then even a minority of them holds the fit.
     """
     names, values = tuple(unknowns), dict(start)
     steps = np.array([unknown.step for unknown in unknowns.values()])
@@ -85,7 +86,7 @@ def fit_robustly(
         if iteration in (0, 2, 6):  # the models are nearly linear, and derivatives are the cost
             jacobian = derivatives(residuals_of, values, unknowns)
         previous = scatter
-        weights, scatter = _reweigh(raw, scatter, least_scatter)
+        weights, scatter = _reweigh(raw, scatter, least_scatter, most_scatter)
         root = np.sqrt(weights)[:, None] / scatter
         design = (jacobian * root[..., None]).reshape(-1, len(names)) * steps
         normal = design.T @ design + np.diag(precision * steps**2)
@@ -101,11 +102,14 @@ def fit_robustly(
     return Fit(values, names, covariance, jacobian, residuals_of(values), weights, scatter)
 
 
-def _reweigh(residuals: np.ndarray, scatter: float, least_scatter: float) -> tuple[np.ndarray, float]:
+def _reweigh(
+    residuals: np.ndarray, scatter: float, least_scatter: float, most_scatter: float
+) -> tuple[np.ndarray, float]:
     components = residuals.shape[1]
     lengths = np.nan_to_num(np.linalg.norm(residuals, axis=1), nan=np.inf)
     near = lengths[lengths < _CUTOFF[components] * scatter]
     estimate = float(np.median(near)) / _MEDIAN_LENGTH[components] if near.size else least_scatter
+    estimate = min(estimate, most_scatter) if np.isfinite(scatter) else estimate
     # Shrinking by steps keeps the points that the next iteration is about to bring in.
     scatter = max(estimate, least_scatter, 0.5 * scatter if np.isfinite(scatter) else 0.0)
     share = np.minimum(lengths / (_CUTOFF[components] * scatter), 1.0)

@@ -74,7 +74,7 @@ class Reprojection(Mapping):
         return self.source.from_ground(*self.target.to_map(rows, columns), self.target.wkt)
 
 
-def reprojection(target: Grid, source: Grid | DiskView) -> Reprojection:
+def reprojection(target: Grid, source: GroundModel) -> Reprojection:
     if isinstance(source, Grid) and crs.geostationary(source.wkt) and not crs.same(source.wkt, target.wkt):
         # Faster than PROJ, whose spherical form also projects the far side of the Earth.
         source = DiskView(source)

@@ -21,9 +21,11 @@ from geonorm_dask.core.images import Layer, bands, pixel_dimensions, pixel_shape
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.picture import Picture, Viewpoint
+from geonorm_dask.geometry.rpc import Rpc, RpcView
+from geonorm_dask.geometry.swath import Swath, read_swath, swath_names
 from geonorm_dask.geometry.view import DiskView, Pointing
 
-Geometry = Grid | DiskView | Picture
+Geometry = Grid | DiskView | Picture | RpcView | Swath
 AnyLayer = TypeVar("AnyLayer", xr.DataArray, xr.Dataset)
 
 GRID_MAPPING = "spatial_ref"
@@ -40,15 +42,25 @@ _METRES |= {"kilometre": 1e3, "kilometer": 1e3, "kilometres": 1e3, "kilometers":
 def read_geometry(layer: Layer) -> Geometry | None:
     """The geometry that an image carries, or None."""
     model = read_model(layer)
-    if "viewpoint" in model:
+    if "viewpoint" in model or "rpc" in model:
         (top, down), (left, right) = (_axis(layer, name, 1.0) for name in pixel_dimensions(layer))
-        frame = model["frame"][0], model["frame"][1]
-        return Picture(Viewpoint(**model["viewpoint"]), frame, pixel_shape(layer), (top, left), (down, right))
+        crop = pixel_shape(layer), (top, left), (down, right)
+        if "rpc" in model:
+            return RpcView(Rpc(**{name: tuple(values) for name, values in model["rpc"].items()}), *crop)
+        return Picture(Viewpoint(**model["viewpoint"]), (model["frame"][0], model["frame"][1]), *crop)
     grid = _read_grid(layer)
-    return DiskView(grid, Pointing(**model["pointing"])) if grid and "pointing" in model else grid
+    return DiskView(grid, Pointing(**model["pointing"])) if grid and "pointing" in model else grid or read_swath(layer)
 
 
 def placed_geometry(layer: Layer) -> Grid | DiskView:
+    """The geometry of an image that must be on a grid."""
+    geometry = source_geometry(layer)
+    if isinstance(geometry, RpcView | Swath):
+        raise GeonormError("The image is in its sensor's geometry, not on a grid. Put it on one with `warp`.")
+    return geometry
+
+
+def source_geometry(layer: Layer) -> Grid | DiskView | RpcView | Swath:
     """The geometry of an image that must already be on the Earth."""
     geometry = read_geometry(layer)
     if isinstance(geometry, Picture):
@@ -87,7 +99,9 @@ def _read_grid(layer: Layer) -> Grid | None:
     shape, mapping = pixel_shape(layer), _grid_mapping(layer)
     has_axes = row in layer.coords and column in layer.coords
     area = next(bands(layer)).attrs.get("area")
-    if mapping is None and hasattr(area, "crs") and not (has_axes and hasattr(area, "area_extent")):
+    if not hasattr(area, "area_extent"):
+        area = None
+    if mapping is None and area is not None and not has_axes:
         grid = grid_of_area(area)
         if grid.shape != shape:
             raise GeonormError(f"The image is {shape} pixels but its `area` is {grid.shape}: crop both alike.")
@@ -132,7 +146,7 @@ def _read_crs(layer: Layer, mapping: dict[Any, Any] | None, area: Any) -> str | 
         return _crs_from_cf(mapping)
     if hasattr(area, "crs"):
         return crs.to_wkt(area.crs)
-    if "crs" in layer.coords and layer.coords["crs"].dtype == object:  # satpy's way
+    if "crs" in layer.coords and layer.coords["crs"].dtype == object and "x" in layer.coords:  # satpy's way
         return crs.to_wkt(layer.coords["crs"].item())
     if layer.attrs.get("crs"):
         return crs.to_wkt(layer.attrs["crs"])
@@ -189,7 +203,13 @@ def _unit(coordinate: xr.DataArray, wkt: str) -> float:
 def with_geometry(layer: AnyLayer, geometry: Geometry | None) -> AnyLayer:
     """A copy that carries `geometry` in place of its own, with dimensions named `y` and `x`."""
     dimensions: dict[Hashable, str] = dict(zip(pixel_dimensions(layer), "yx", strict=True))
-    stale = [*(dimensions if geometry else ()), _grid_mapping_name(layer), MODEL, "crs"]
+    stale = [
+        *(dimensions if geometry else ()),
+        *(swath_names(layer) if isinstance(geometry, Swath) else ()),
+        _grid_mapping_name(layer),
+        MODEL,
+        "crs",
+    ]
     result: Any = layer.drop_vars([name for name in stale if name is not None], errors="ignore").copy(deep=False)
     result = result.rename({old: new for old, new in dimensions.items() if old != new})
     fresh = coordinates(geometry, pixel_shape(result))
@@ -208,8 +228,14 @@ def coordinates(geometry: Geometry | None, shape: tuple[int, int]) -> dict[str, 
     rows, columns = (np.arange(size, dtype=np.float64) for size in shape)
     if geometry is None:
         return {"y": rows, "x": columns}
-    if isinstance(geometry, Picture):
-        model = _model(viewpoint=asdict(geometry.viewpoint), frame=geometry.frame)
+    if isinstance(geometry, Swath):
+        return geometry.coordinates()
+    if isinstance(geometry, Picture | RpcView):
+        model = (
+            _model(rpc=asdict(geometry.rpc))
+            if isinstance(geometry, RpcView)
+            else _model(viewpoint=asdict(geometry.viewpoint), frame=geometry.frame)
+        )
         (top, left), (down, right) = geometry.first, geometry.step
         return {"y": top + down * rows, "x": left + right * columns, MODEL: model}
     if isinstance(geometry, DiskView):

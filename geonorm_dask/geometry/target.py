@@ -15,10 +15,12 @@ from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE, Pair
 from geonorm_dask.geometry.grid import Bounds, Grid
 from geonorm_dask.geometry.limb_plane import LimbPlane
 from geonorm_dask.geometry.metadata import grid_of_area, placed_geometry
+from geonorm_dask.geometry.rpc import RpcView
+from geonorm_dask.geometry.swath_survey import SwathSurvey
 from geonorm_dask.geometry.view import DiskView
 
 Resolution = float | Sequence[float] | None
-Source = Grid | DiskView
+Source = Grid | DiskView | RpcView
 
 # A grid this many times larger than its source means that the projection is blowing up.
 _RUNAWAY = 12
@@ -26,7 +28,7 @@ _SAMPLES = 129
 
 
 def choose_grid(
-    source: Source,
+    source: Grid | DiskView,
     like: Any = None,
     projection: Any = None,
     resolution: Resolution = None,
@@ -51,6 +53,34 @@ def choose_grid(
         return _covering(wkt, source.bounds, sizes)
     box = _footprint(source, wkt)
     sizes = sizes or _native_resolution(source, wkt, box)
+    return _covering(wkt, _snapped(box, sizes, wkt), sizes)
+
+
+def grid_for_rpc(views: list[RpcView], projection: Any, resolution: Resolution, bounds: Sequence[float] | None) -> Grid:
+    """A grid that covers the image at each of the views' heights, by default in the UTM zone of its middle."""
+    if projection is None:
+        longitude, latitude = views[0].ground_of(np.array(views[0].shape[0] / 2), np.array(views[0].shape[1] / 2))
+        projection = f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) % 360 // 6)}"
+    wkt = crs.to_wkt(projection)
+    box = (
+        _checked_bounds(bounds, wkt)
+        if bounds is not None
+        else _box(*np.vstack([np.reshape(_footprint(view, wkt), (2, 2)) for view in views]).T)
+    )
+    sizes = _native_resolution(views[0], wkt, box) if resolution is None else _checked_resolution(resolution)
+    return _covering(wkt, box if bounds is not None else _snapped(box, sizes, wkt), sizes)
+
+
+def grid_for_swath(
+    survey: SwathSurvey, projection: Any, resolution: Resolution, bounds: Sequence[float] | None
+) -> Grid:
+    wkt = LONGITUDE_LATITUDE if projection is None else crs.to_wkt(projection)
+    sizes = _checked_resolution(float(f"{survey.pixel_size(wkt):.3g}") if resolution is None else resolution)
+    if bounds is not None:
+        return _covering(wkt, _checked_bounds(bounds, wkt), sizes)
+    x, y = survey.outlines(wkt)
+    seen = np.isfinite(x) & np.isfinite(y)
+    box = _shortest_box(x[seen], y[seen]) if crs.parse(wkt).is_geographic else _box(x[seen], y[seen])
     return _covering(wkt, _snapped(box, sizes, wkt), sizes)
 
 
@@ -113,7 +143,7 @@ def _snapped(box: Bounds, sizes: tuple[float, float], wkt: str) -> Bounds:
     return west, south, east, north
 
 
-def _own_grid(source: Source) -> Grid:
+def _own_grid(source: Grid | DiskView) -> Grid:
     """The source's own pixels, north up; moved by whole pixels if a correction took the Earth out of them."""
     if isinstance(source, Grid):
         return source.upright()
@@ -134,7 +164,7 @@ def _samples(source: Source) -> Pair:
     down, across = (part.ravel() for part in np.meshgrid(coarse, coarse, indexing="ij"))
     rows = np.concatenate([down, fine, fine, 0 * fine, 0 * fine + 1]) * height - 0.5
     columns = np.concatenate([across, 0 * fine, 0 * fine + 1, fine, fine]) * width - 0.5
-    if isinstance(source, Grid) and not crs.geostationary(source.wkt):
+    if isinstance(source, RpcView) or (isinstance(source, Grid) and not crs.geostationary(source.wkt)):
         return rows, columns
     view = DiskView(source) if isinstance(source, Grid) else source
     limb = LimbPlane(view).to_pixels(np.linspace(0, 2 * np.pi, 2881), 1 - 1e-9)
@@ -194,11 +224,14 @@ def _geographic_box(source: Source, longitude: np.ndarray, latitude: np.ndarray,
     """The shortest span of longitude that holds the points; it may run past 180 degrees."""
     poles = np.array([-90.0, 90.0])
     covered = poles[_inside(source, *source.from_ground(np.zeros(2), poles, wkt))]
-    latitude = np.concatenate([latitude, covered])
+    return _shortest_box(longitude, np.concatenate([latitude, covered]))
+
+
+def _shortest_box(longitude: np.ndarray, latitude: np.ndarray) -> Bounds:
     ordered = np.sort((longitude + 180) % 360 - 180)
     gaps = np.diff(ordered, append=ordered[0] + 360)
     widest = int(gaps.argmax())
-    if covered.size or gaps[widest] < 2:
+    if gaps[widest] < (90 if np.abs(latitude).max() == 90 else 2):
         return -180.0, float(latitude.min()), 180.0, float(latitude.max())
     west = float(ordered[(widest + 1) % ordered.size])
     return west, float(latitude.min()), west + 360 - float(gaps[widest]), float(latitude.max())

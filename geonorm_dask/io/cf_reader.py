@@ -64,6 +64,11 @@ def _open_groups(path: Path) -> dict[str, xr.Dataset]:
 def _decode(raw: xr.Dataset, chunks: Any, token: str) -> xr.Dataset:
     listed = {name for variable in raw.variables.values() for name in _listed(variable, "coordinates")}
     listed |= {name for variable in raw.variables.values() for name in _listed(variable, "bounds")}
+    listed |= {
+        str(name)
+        for name, value in raw.data_vars.items()
+        if value.attrs.get("standard_name") in ("longitude", "latitude")
+    }
     images = [
         name
         for name, variable in raw.data_vars.items()
@@ -87,7 +92,9 @@ def _decode(raw: xr.Dataset, chunks: Any, token: str) -> xr.Dataset:
         result[name] = array.variable
     result = result.set_coords([name for name in listed | mappings if name in result.variables])
     large = [name for name, value in result.coords.items() if value.ndim >= 2 and value.size > BLOCK_SIDE]
-    return result.assign_coords({name: result[name].variable.chunk(BLOCK_SIDE) for name in large})
+    return result.assign_coords(
+        {name: result[name].variable.chunk(BLOCK_SIDE, name=f"open-{name}-{tokenize(token)}") for name in large}
+    )
 
 
 def _listed(variable: Any, key: str) -> list[str]:

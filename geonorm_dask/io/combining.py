@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from dask.base import tokenize
 
 from geonorm_dask.core.images import Image, band_positions, bands, layers, pixel_shape
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import GRID_MAPPING, MODEL, read_geometry, read_model, with_geometry
+from geonorm_dask.geometry.swath import Swath
 
 
 def band_names(files: list[tuple[Path, list[xr.DataArray]]]) -> list[xr.DataArray]:
@@ -54,6 +56,8 @@ def _same_pixels(first: xr.DataArray, second: xr.DataArray) -> bool:
     if pixel_shape(first) != pixel_shape(second) or read_model(first) != read_model(second):
         return False
     one, other = read_geometry(first), read_geometry(second)
+    if isinstance(one, Swath) and isinstance(other, Swath):
+        return bool(tokenize(one.longitude, one.latitude) == tokenize(other.longitude, other.latitude))
     return one.matches(other) if isinstance(one, Grid) and isinstance(other, Grid) else one == other
 
 

@@ -33,7 +33,7 @@ _NETCDF_SIGNATURES = (b"CDF", b"\x89HDF")
 _HRIT_SIGNATURE = b"\x00\x00\x10"  # the primary header: type 0, 16 bytes long
 _ZARR_MARKS = (".zgroup", "zarr.json")
 _IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".nc", ".zarr")
-_SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".wld", ".pgw", ".tfw", ".jgw", ".prj")
+_SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".wld", ".pgw", ".tfw", ".jgw", ".prj", ".geom", ".rpb", "_rpc.txt")
 
 
 def open(
@@ -47,6 +47,7 @@ def open(
     time: datetime | str | None = None,
     bands: Sequence[str | int] | str | int | None = None,
     reader: str | None = None,
+    rpc: PathLike | None = None,
     chunks: int | tuple[int, int] | None = None,
 ) -> Image:
     """Open imagery lazily: only headers are read.
@@ -68,6 +69,8 @@ def open(
         The bands to keep: names, or numbers from 1.
     reader
         The name of a satpy reader, for a format that is not recognised by itself.
+    rpc
+        A raster's RPC file (RPB, `_rpc.txt`, `.geom`, DIMAP or DigitalGlobe XML), if GDAL does not find it.
     chunks
         Rows and columns of a block. By default about 1024, in step with the file's layout.
 
@@ -84,7 +87,7 @@ def open(
     """
     files = _find_files(paths)
     wanted = [] if bands is None else [bands] if isinstance(bands, str | int) else list(bands)
-    image = _read(files, reader, chunks, wanted)
+    image = _read(files, reader, chunks, wanted, None if rpc is None else Path(rpc).expanduser())
     if wanted:
         image = select_bands(image, wanted)
     start = _start_time(image, files[0]) if time is None else parse_time(time)
@@ -143,8 +146,10 @@ def _format_of(path: Path) -> str:
     return "vendor"
 
 
-def _read(files: list[Path], reader: str | None, chunks: Any, wanted: list[str | int]) -> Image:
+def _read(files: list[Path], reader: str | None, chunks: Any, wanted: list[str | int], rpc: Path | None) -> Image:
     formats = [_format_of(path) for path in files]
+    if rpc is not None and (reader or set(formats) != {"raster"}):
+        raise GeonormError("An RPC file goes only with rasters that GDAL reads.")
     if reader is not None or "vendor" in formats:
         if find_spec("satpy") is None:
             raise GeonormError(
@@ -155,7 +160,7 @@ def _read(files: list[Path], reader: str | None, chunks: Any, wanted: list[str |
 
         return combine(read_vendor(files, reader, chunks, wanted))
     contents = [
-        read_cf(path, chunks, wanted) if kind == "cf" else read_raster(path, chunks)
+        read_cf(path, chunks, wanted) if kind == "cf" else read_raster(path, chunks, rpc)
         for path, kind in zip(files, formats, strict=True)
     ]
     if len(files) == 1:
@@ -206,6 +211,8 @@ def _with_viewpoint(image: Any, told: dict[str, Any]) -> Any:
             geometry = Picture(Viewpoint(**told), pixel_shape(layer), pixel_shape(layer))
         elif isinstance(geometry, Picture):
             geometry = replace(geometry, viewpoint=replace(geometry.viewpoint, **told))
+        elif not isinstance(geometry, Grid | DiskView):
+            raise GeonormError("The image has a sensor geometry of its own. Leave out the satellite and its position.")
         else:
             geometry = _overridden(geometry, told)
         return with_geometry(layer, geometry)  # type: ignore[type-var]

@@ -14,6 +14,7 @@ from geonorm_dask.core.images import Layer, bands, pixel_dimensions
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import GRID_MAPPING, MODEL, read_geometry, with_geometry
 from geonorm_dask.geometry.picture import Picture
+from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.io.attributes import plain
 
 LAYOUT_KEY = "geonorm_layout"
@@ -35,7 +36,7 @@ def describe_layout(layer: Layer) -> str:
             if not pixel & set(value.dims) and name != GRID_MAPPING
         },
         "variables": {name: _describe_variable(value) for name, value in others.items() if not pixel & set(value.dims)},
-        "crop": [geometry.first, geometry.step] if isinstance(geometry, Picture) else None,
+        "crop": [geometry.first, geometry.step] if isinstance(geometry, Picture | RpcView) else None,
     }
     return json.dumps(plain(layout))
 
@@ -75,7 +76,7 @@ def restore_layout(
         layer = xr.Dataset({**{array.name: array for array in arrays}, **others}, attrs=layout["attributes"])
     coordinates = {name: _restore_variable(value) for name, value in layout["coordinates"].items()}
     layer = with_geometry(layer, grid).assign_coords(coordinates)
-    if layout["crop"] and MODEL in layer.coords and isinstance(picture := read_geometry(layer), Picture):
+    if layout["crop"] and MODEL in layer.coords and isinstance(picture := read_geometry(layer), Picture | RpcView):
         first, step = layout["crop"]
         layer = with_geometry(layer, replace(picture, first=tuple(first), step=tuple(step)))
     return layer

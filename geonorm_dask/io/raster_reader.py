@@ -21,9 +21,12 @@ from geonorm_dask.core.limits import BLOCK_SIDE, PLANES_PER_TASK
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import with_geometry
+from geonorm_dask.geometry.rpc import RpcView
+from geonorm_dask.geometry.swath import Swath, swath_of_control_points
 from geonorm_dask.io.attributes import FORMAT_VERSION, VERSION_KEY
 from geonorm_dask.io.raster_layout import LAYOUT_KEY, restore_layout
 from geonorm_dask.io.raster_pixels import RasterSource, open_raster
+from geonorm_dask.io.rpc_files import read_rpc, rpc_of_gdal
 
 _SEQUENTIAL_DRIVERS = ("PNG", "JPEG", "GIF", "BIGGIF", "WEBP")
 _COLOURS = ("red", "green", "blue")
@@ -40,10 +43,11 @@ class _Decoding:
     palette: np.ndarray | None
 
 
-def read_raster(path: Path, chunks: Any) -> Layer:
+def read_raster(path: Path, chunks: Any, rpc: Path | None = None) -> Layer:
     with open_raster(str(path)) as dataset:
         _check_contents(path, dataset)
-        tags, grid = dataset.tags(), _grid(dataset)
+        tags, grid = dataset.tags(), None if rpc else _grid(dataset)
+        geometry = grid or _sensor_geometry(path, dataset, rpc)
         kinds = dict(zip(dataset.indexes, dataset.colorinterp, strict=True))
         indexes = [index for index, kind in kinds.items() if kind != ColorInterp.alpha] or [1]
         table = _colour_table(dataset)
@@ -55,7 +59,7 @@ def read_raster(path: Path, chunks: Any) -> Layer:
         units = {dataset.units[index - 1] for index in indexes}
     if VERSION_KEY in tags:
         check_format_version(str(path), tags[VERSION_KEY], FORMAT_VERSION)
-    if LAYOUT_KEY in tags:
+    if LAYOUT_KEY in tags and rpc is None:
         restored = restore_layout(json.loads(tags[LAYOUT_KEY]), pixels, encodings, grid)
         if restored is not None:
             return restored
@@ -69,7 +73,7 @@ def read_raster(path: Path, chunks: Any) -> Layer:
     array.name = None  # xarray has taken the Dask array's
     array = array.squeeze("band", drop=True) if len(names) == 1 else array
     array.encoding = encodings[0] if all(encoding == encodings[0] for encoding in encodings) else {}
-    return with_geometry(array, grid)
+    return with_geometry(array, geometry)
 
 
 # Tags that the geometry or the decoding has used up, and that would otherwise be applied again.
@@ -90,6 +94,23 @@ def _grid(dataset: Any) -> Grid | None:
     if not dataset.crs or dataset.transform.is_identity:
         return None
     return Grid(crs.to_wkt(dataset.crs), tuple(dataset.transform)[:6], dataset.shape)
+
+
+def _sensor_geometry(path: Path, dataset: Any, rpc: Path | None) -> RpcView | Swath | None:
+    if rpc is None and dataset.rpcs:
+        return RpcView(rpc_of_gdal(dataset.rpcs), dataset.shape)
+    if rpc is not None or path.with_suffix(".geom").exists():
+        # A crop keeps its full image's RPC, and a geotransform with no CRS then holds its place in that image.
+        a, b, c, d, e, f = tuple(dataset.transform)[:6]
+        cropped = not dataset.crs and b == d == 0 and min(a, e) > 0
+        crop = ((f + e / 2 - 0.5, c + a / 2 - 0.5), (e, a)) if cropped else ((0.0, 0.0), (1.0, 1.0))
+        return RpcView(read_rpc(rpc or path.with_suffix(".geom")), dataset.shape, *crop)
+    points, system = dataset.gcps
+    if not points or not system:
+        return None
+    rows, columns, x, y = np.array([(point.row - 0.5, point.col - 0.5, point.x, point.y) for point in points]).T
+    ground = crs.transform(crs.to_wkt(system), crs.LONGITUDE_LATITUDE, x, y)
+    return swath_of_control_points(np.column_stack([rows, columns, *ground]), dataset.shape)
 
 
 def _colour_table(dataset: Any) -> np.ndarray | None:

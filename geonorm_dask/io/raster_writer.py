@@ -18,9 +18,12 @@ from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Layer, bands, holds_classes, lazy_pixels
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry
+from geonorm_dask.geometry.rpc import RpcView
+from geonorm_dask.geometry.swath import Swath
 from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.io.attributes import FORMAT_VERSION, VERSION_KEY
 from geonorm_dask.io.raster_layout import LAYOUT_KEY, band_labels, describe_layout
+from geonorm_dask.io.rpc_files import rpc_for_gdal
 from geonorm_dask.io.staging import check_free_space
 from geonorm_dask.io.storage import Storage, Survey, storage_of
 from geonorm_dask.io.streaming import Advance, Place, Spool, bounded_chunks, stream
@@ -107,6 +110,10 @@ def _write_tiles(
 
 def _georeferencing(layer: Layer) -> dict[str, Any]:
     geometry = read_geometry(layer)
+    if isinstance(geometry, Swath):
+        raise GeonormError("A raster cannot hold a swath's coordinates. Warp it first, or write .nc or .zarr.")
+    if isinstance(geometry, RpcView):
+        return {"rpcs": rpc_for_gdal(geometry)}
     grid = geometry.grid if isinstance(geometry, DiskView) else geometry
     return {"crs": grid.wkt, "transform": rasterio.Affine(*grid.transform)} if isinstance(grid, Grid) else {}
 

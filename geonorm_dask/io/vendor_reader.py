@@ -19,6 +19,7 @@ from satpy.readers.core.remote import FSFile
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import decoded
 from geonorm_dask.geometry.metadata import grid_of_area, with_geometry
+from geonorm_dask.geometry.swath import read_swath
 from geonorm_dask.io.attributes import flat_attributes
 
 _HRIT_READERS = ["seviri_l1b_hrit", "ahi_hrit", "electrol_hrit", "goes-imager_hrit", "jami_hrit", "mtsat2-imager_hrit"]
@@ -142,11 +143,11 @@ def _channel_names(scene: Any, wanted: Sequence[Any]) -> list[str]:
 
 def _as_image(array: xr.DataArray, chunks: Any) -> xr.DataArray:
     area, name = array.attrs["area"], array.attrs["name"]
-    grid = grid_of_area(area.squeeze() if hasattr(area, "defs") else area)
+    geometry = read_swath(array) or grid_of_area(area.squeeze() if hasattr(area, "defs") else area)
     array = decoded(array.rename(name))
     if array.dtype == np.float64:  # a by-product of satpy's calibration tables, not precision
         array = array.astype(np.float32)
         array.encoding = {}
-    array = with_geometry(array, grid)
+    array = with_geometry(array, geometry)
     array.attrs = flat_attributes(array.attrs)
     return array.chunk(dict(zip("yx", np.broadcast_to(chunks, 2).tolist(), strict=True))) if chunks else array

@@ -21,6 +21,9 @@ SIZE = 32
 _BORDER = MARGIN + 1
 # The masks are asymmetric: the sea is even, and so a wide strip of it helps, while land has edges of its own.
 _WATER_STRIP, _LAND_STRIP = 4, 2
+# A peak below this may be a cloud's edge, and is trusted less, by this many pixels for each unit that it lacks.
+_SURE_SCORE, _DOUBT_PER_SCORE = 0.65, 4.0
+_FULL_MASK = 300
 _LEAST_SCORE = {"gradient": 0.3, "mask": 0.5}
 
 
@@ -168,7 +171,10 @@ def match_landmark(pixels: np.ndarray, job: tuple[Placement, int, str, np.ndarra
     match = _by_mask(clear, land, distances) if matcher == "mask" else _by_gradients(blocks, clear, land, distances)
     if match.reason in (Reason.NO_DATA, Reason.WEAK) and np.isnan(clear).mean() > np.isnan(blocks).mean() + 0.2:
         return rejected(Reason.CLOUD, match.score)
-    return match
+    # An islet's small mask fits many a cloud, so its score counts for less.
+    support = min(np.count_nonzero((distances >= -_WATER_STRIP) & (distances <= _LAND_STRIP)) / _FULL_MASK, 1.0)
+    doubt = _DOUBT_PER_SCORE * max(_SURE_SCORE - abs(match.score) * math.sqrt(support), 0)
+    return match._replace(covariance=match.covariance + doubt**2 * np.eye(2))
 
 
 def _by_gradients(pixels: np.ndarray, clear: np.ndarray, land: np.ndarray, distances: np.ndarray) -> Match:

@@ -27,8 +27,6 @@ _LEAST_LANDMARKS = 8
 _FINEST_ANGLE = 20e-6
 # What the map and the scene add to every landmark's error: pixels, and radians.
 _FLOOR_PIXELS, _FLOOR_ANGLE = 0.12, 6e-6
-# A peak below this may be a cloud's edge, and is trusted less, by this many pixels for each unit that it lacks.
-_SURE_SCORE, _DOUBT_PER_SCORE = 0.65, 4.0
 # A false match falls within so many pixels of the solution with about this chance.
 _NEAR, _CHANCE = 0.5, 0.3
 # Medians of a few hundred distances scatter by a tenth.
@@ -125,7 +123,8 @@ class CoastMeasurer:
         ):
             with suppress(NotFound):
                 other_final, other_fit = other._refine(start, doubt)
-                if _hits(other_final, other_fit) > 1.15 * _hits(final, fit) + 5:
+                ours, theirs = _telling_distances(final, fit), _telling_distances(other_final, other_fit)
+                if np.median(theirs) < 0.75 * np.median(ours) and len(theirs) >= 0.9 * len(ours):
                     return other._judged(other_final, other_fit, prominence)
         return self._judged(final, fit, prominence)
 
@@ -169,9 +168,8 @@ class CoastMeasurer:
         seen = positions[inside[found]] + np.array([matches[index].shift for index in found]) * size - corrections
         floor = np.diag((_FLOOR_PIXELS * size) ** 2 + (_FLOOR_ANGLE / np.array(view.pixel_angles)) ** 2)
         covariances = np.array([matches[index].covariance for index in found]) * np.outer(size, size) + floor
-        weak = [_DOUBT_PER_SCORE * max(_SURE_SCORE - abs(matches[index].score), 0) for index in found]
         # A landmark whose map is known to be wrong is corrected, but never fully trusted.
-        doubts = np.hypot(weak, 0.5 * np.linalg.norm(corrections / size, axis=1))
+        doubts = 0.5 * np.linalg.norm(corrections / size, axis=1)
         covariances += np.square(doubts)[:, None, None] * np.diag(size**2)
         sightings = Sightings((ground[0][found], ground[1][found]), seen, covariances)
         return _Pass(
@@ -188,7 +186,7 @@ class CoastMeasurer:
         sightings = final.sightings
         after = sightings.across(fit.held_out)
         before = sightings.across(self.model.pixels(self.prior.values, sightings.ground) - sightings.pixels)
-        _check_agreement(_hits(final, fit), final, prominence)
+        _check_agreement(_telling_distances(final, fit), len(final.reasons), prominence)
         coast = Coast(
             len(final.reasons), len(after), int(fit.inliers.sum()), float(np.median(after)), float(np.median(before))
         )
@@ -224,16 +222,19 @@ def _degrees_per_pixel(view: DiskView) -> np.ndarray:
     return np.degrees(np.array([[b, e], [a, d]]) * view.projection.metres_per_unit / view.projection.height)
 
 
-def _hits(final: _Pass, fit: CoastFit) -> int:
-    return int((final.sightings.across(fit.held_out) < _NEAR * final.block).sum())
+def _telling_distances(final: _Pass, fit: CoastFit) -> np.ndarray:
+    """Held-out misses in blocks, of the clearer half of the landmarks if there are many. The rest are often clouds."""
+    distances = final.sightings.across(fit.held_out) / final.block
+    clearest = np.argsort(np.linalg.eigvalsh(final.sightings.covariances)[:, 0], kind="stable")
+    return np.asarray(distances[clearest[: max(len(distances) // 2, 30)]])
 
 
-def _check_agreement(hits: int, final: _Pass, prominence: float) -> None:
+def _check_agreement(distances: np.ndarray, tried: int, prominence: float) -> None:
     """Refuse unless far more landmarks lie near the solution than chance would put there.
 
     A coarse vote of great `prominence` is evidence too, and then fewer will do.
     """
-    count = len(final.found)
+    hits, count = int((distances < _NEAR).sum()), len(distances)
     surprise = (hits - _CHANCE * count) / math.sqrt(_CHANCE * (1 - _CHANCE) * count)
-    if surprise < (3.0 if prominence > 10 else 4.5) or hits < 0.42 * count:
-        raise NotFound(f"only {hits} of {len(final.reasons)} landmarks agree with each other, which may be chance")
+    if surprise < (3.0 if prominence > 10 else 4.0) or hits < 0.4 * count:
+        raise NotFound(f"only {hits} of {tried} landmarks agree with each other, which may be chance")

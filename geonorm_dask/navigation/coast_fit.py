@@ -32,6 +32,8 @@ _WIDE_SPAN = 5.0
 _PLENTY = 60
 _SETTLED_PIXELS = 0.4
 _REGIONS = 12
+# True matches scatter about as their covariances say, even when false ones outnumber them.
+_MOST_SCATTER = 1.0
 # Twelve regions gauge the variance only roughly, and the weights were chosen by the same residuals.
 _CAUTION = 1.5
 
@@ -100,7 +102,7 @@ class CoastFitter:
             )
 
         unknowns = {name: self._unknown(name, name in free) for name in self._names()}
-        return fit_robustly(misses, start, unknowns, least_scatter=0.1)
+        return fit_robustly(misses, start, unknowns, least_scatter=0.1, most_scatter=_MOST_SCATTER)
 
     def fit(self, sightings: Sightings, start: Values) -> CoastFit:
         eligible = self._eligible(sightings)

@@ -50,6 +50,8 @@ class ViewModel:
                 f"The image is already a map in {crs.describe(geometry.wkt)}, not a view of the Earth's disk, "
                 "so it cannot be navigated. Use `warp` to reproject it."
             )
+        if not isinstance(geometry, Grid | DiskView | Picture):
+            raise GeonormError("A swath or an image with an RPC is not a view of the disk. Use `warp` to place it.")
         return cls(DiskView(geometry) if isinstance(geometry, Grid) else geometry)
 
     @classmethod

@@ -10,6 +10,8 @@ from geonorm_dask.core.images import Image, Layer, bands, layers, pixel_shape
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.metadata import read_geometry
 from geonorm_dask.geometry.picture import Picture
+from geonorm_dask.geometry.rpc import RpcView
+from geonorm_dask.geometry.swath import Swath
 from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.io.attributes import plain
 
@@ -40,6 +42,8 @@ def _geometry(layer: Layer) -> dict[str, Any]:
         return {"geometry": "none: give the satellite's --longitude to navigate it"}
     if isinstance(geometry, Picture):
         return {"geometry": "a picture of the disk, not yet navigated", "viewpoint": asdict(geometry.viewpoint)}
+    if isinstance(geometry, RpcView | Swath):
+        return {"geometry": "an RPC" if isinstance(geometry, RpcView) else "a longitude and a latitude for each pixel"}
     grid = geometry.grid if isinstance(geometry, DiskView) else geometry
     found = {"geometry": crs.describe(grid.wkt), "resolution": grid.resolution, "bounds": grid.bounds, "crs": grid.wkt}
     return {**found, "pointing": asdict(geometry.pointing)} if isinstance(geometry, DiskView) else found

@@ -17,3 +17,11 @@ def grid_for_file(scene: Any, output: Path, process: Any, like: Path | None, **g
     if isinstance(result, xr.DataTree) and output.suffix.lower() in RASTER_SUFFIXES:
         return process(scene, layers(result)[0], resampling=grid["resampling"])
     return result
+
+
+def heights(given: str | None) -> Any:
+    """A number of metres, or else the name of a file to open."""
+    try:
+        return None if given is None else float(given)
+    except ValueError:
+        return open(str(given))

@@ -12,6 +12,8 @@ from geonorm_dask.core.images import AnyImage, Image, layers, map_layers
 from geonorm_dask.geometry import crs as reference_systems
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import placed_geometry, read_geometry
+from geonorm_dask.geometry.rpc import RpcView
+from geonorm_dask.geometry.swath import Swath
 from geonorm_dask.geometry.target import Resolution, choose_grid
 from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.navigation import History, Navigation
@@ -87,8 +89,11 @@ def navigation_of(data: Image, method: str, **options: Any) -> Navigation:
 
 
 def _is_map(data: Image) -> bool:
+    """Whether the image is placed in some way other than as a view of the disk."""
     geometry = read_geometry(layers(data)[0])
-    return isinstance(geometry, Grid) and not reference_systems.geostationary(geometry.wkt)
+    return isinstance(geometry, RpcView | Swath) or (
+        isinstance(geometry, Grid) and not reference_systems.geostationary(geometry.wkt)
+    )
 
 
 def _overhead_view(view: DiskView) -> str | None:

@@ -22,11 +22,12 @@ from geonorm_dask.core.images import (
 )
 from geonorm_dask.geometry.crs import describe
 from geonorm_dask.geometry.grid import Grid
-from geonorm_dask.geometry.mapping import reprojection
-from geonorm_dask.geometry.metadata import placed_geometry, with_geometry
-from geonorm_dask.geometry.target import Resolution, choose_grid
-from geonorm_dask.warping.graph import Warp
+from geonorm_dask.geometry.metadata import with_geometry
+from geonorm_dask.geometry.target import Resolution
+from geonorm_dask.warping.choosing import Source
+from geonorm_dask.warping.engine import Engine
 from geonorm_dask.warping.sampling import BILINEAR, METHODS, NEAREST
+from geonorm_dask.warping.terrain import Terrain
 
 RESAMPLING = ("auto", *METHODS)
 
@@ -39,18 +40,23 @@ def warp(
     resolution: Resolution = None,
     bounds: Sequence[float] | None = None,
     resampling: str = "auto",
+    dem: Any = None,
+    geoid: Any = None,
     chunks: int | tuple[int, int] | None = None,
 ) -> AnyImage:
     """Resample an image onto a map grid. Lazy: no pixel is read until the result is computed.
 
+    A swath's longitudes and latitudes are read once now, and so are a few pixels of a DEM if `bounds` is left open.
+
     Parameters
     ----------
     data
-        A DataArray, Dataset or DataTree with a map grid, a satpy `area`, or an applied navigation.
+        A DataArray, Dataset or DataTree with a map grid, a satpy `area`, an applied navigation, an RPC,
+        or a longitude and a latitude for each pixel.
     like
         An image or a pyresample `AreaDefinition` whose grid to use, in place of the next three.
     crs
-        Whatever PROJ accepts. By default, the image's own.
+        Whatever PROJ accepts. By default the image's own, UTM for an RPC, and EPSG:4326 for a swath.
     resolution
         The pixel size, or (width, height), in the units of `crs`. By default, the source's.
     bounds
@@ -58,6 +64,9 @@ def warp(
     resampling
         "nearest", "bilinear", "cubic", "lanczos" or "average". All but "nearest" widen with the local
         scale, so shrinking does not alias. "auto" is "nearest" for masks and classes, else "bilinear".
+    dem, geoid
+        For an image with an RPC: the ground's height, and the geoid's if the DEM's are measured from it.
+        Each is an image in any CRS, or a number of metres.
     chunks
         Rows and columns of an output block. The values do not depend on it.
 
@@ -75,28 +84,28 @@ def warp(
     check_choice("resampling", resampling, RESAMPLING)
     if chunks is not None and not (np.size(chunks) in (1, 2) and np.min(chunks) >= 1):
         raise GeonormError(f"`chunks` must be a positive number of pixels, or a pair of them, not {chunks}.")
-    if resolution is not None:
-        # One resolution for a tree means one grid.
-        like = choose_grid(placed_geometry(layers(data)[0]), like, crs, resolution, bounds)
-        crs = resolution = bounds = None
+    terrain = None if dem is None and geoid is None else Terrain.of(dem, geoid)
 
     def warp_layer(layer: Layer) -> Layer:
-        grid = choose_grid(placed_geometry(layer), like, crs, resolution, bounds)
-        return _warp_layer(layer, grid, resampling, chunks)
+        source = Source.of(layer, terrain)
+        grid = source.grid(like, crs, resolution, bounds)
+        return _warp_layer(layer, grid, source.engine(grid, chunks), resampling)
 
+    if resolution is not None and len(layers(data)) > 1:
+        # One resolution for a tree means one grid.
+        like = Source.of(layers(data)[0], terrain).grid(like, crs, resolution, bounds)
+        crs = resolution = bounds = None
     return map_layers(data, warp_layer)
 
 
-def _warp_layer(layer: Any, grid: Grid, resampling: str, chunks: Any) -> Any:
-    source = placed_geometry(layer)
-    engine = Warp(reprojection(grid, source), source.shape, grid.shape, chunks)
+def _warp_layer(layer: Any, grid: Grid, engine: Engine, resampling: str) -> Any:
     variables, used = {}, set()
     for band in bands(layer):
         automatic = NEAREST if holds_classes(band) else BILINEAR
         method = METHODS.get(resampling, automatic)
         variables[band.name] = _warp_band(decoded(band), engine, method)
         used.add(list(METHODS)[method])
-    if not any(block.pieces for block in engine.plan(method).values()):
+    if not engine.overlaps(method):
         warn("The output grid does not overlap the image, so it is all nodata. Check the bounds and the CRS.")
 
     dimensions = set(pixel_dimensions(layer))
@@ -112,7 +121,7 @@ def _warp_layer(layer: Any, grid: Grid, resampling: str, chunks: Any) -> Any:
     return with_history(with_geometry(result, grid), step)
 
 
-def _warp_band(band: xr.DataArray, engine: Warp, method: int) -> xr.Variable:
+def _warp_band(band: xr.DataArray, engine: Engine, method: int) -> xr.Variable:
     in_memory = band.chunks is None and band.variable._in_memory
     pixels = engine.apply(band.values if in_memory else lazy_pixels(band), method)
     storage = {key: band.encoding[key] for key in STORAGE_KEYS if key in band.encoding}

@@ -70,6 +70,41 @@ def resample(pixels: np.ndarray, window: Window, cells: Cells, tile: Window, met
     return output.reshape(*pixels.shape[:-2], *tile.shape)
 
 
+def resample_at(
+    pixels: np.ndarray, window: Window, rows: np.ndarray, columns: np.ndarray, scales: tuple[float, float], method: int
+) -> np.ndarray:
+    """Sample contiguous `pixels`, which hold `window` of the source, at a position for each output pixel."""
+    flat = as_strided(pixels, (pixels.size,), (pixels.itemsize,), writeable=False)
+    output = np.empty((pixels.size // window.size, *rows.shape), pixels.dtype)
+    layout = (window.top, window.left, *window.shape, window.shape[1], window.size)
+    _warp_points(flat, layout, rows, columns, (1.0, 1.0) if method == NEAREST else scales, method, output)
+    return output.reshape(*pixels.shape[:-2], *rows.shape)
+
+
+@kernel
+def _warp_points(
+    source: np.ndarray, layout: Any, rows: np.ndarray, columns: np.ndarray, scales: Any, method: int, output: np.ndarray
+) -> None:
+    # `first` is a variable, not a literal, so that the helpers are compiled once for both kernels.
+    width, first = rows.shape[1], min(len(rows), 0)
+    places, weights = np.empty((4, width)), np.empty((2, _MOST_TAPS))
+    offsets, fractions = np.empty(width, np.uint32), np.empty((2, width), source.dtype)
+    places[2], places[3] = scales[0], scales[1]
+    fast = BILINEAR <= method <= CUBIC and max(scales) <= _WIDEN_FROM
+    before, after = (1, 2) if method == CUBIC else (0, 1)
+    for line in range(len(rows)):
+        for j in range(width):
+            row, column = (rows[line, j] + _SNAP) - _SNAP - layout[0], (columns[line, j] + _SNAP) - _SNAP - layout[1]
+            inside = before <= row < layout[2] - after and before <= column < layout[3] - after
+            places[0, j], places[1, j] = row, column
+            offsets[j] = (int(row) - before) * layout[4] + int(column) - before if inside else 0
+            fractions[0, j], fractions[1, j] = row - np.floor(row) if inside else np.nan, column - np.floor(column)
+        for plane in range(len(output)):
+            pixels, values = source[plane * layout[5] :], output[plane, line]
+            if not (fast and _fast_row(pixels, layout, offsets, fractions, first, method, values)):
+                _general_row(pixels, layout, places[:, first:], fast, method, weights, values)
+
+
 @kernel
 def _warp_cells(
     source: np.ndarray,

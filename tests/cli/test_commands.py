@@ -159,3 +159,12 @@ def test_a_history_from_the_command_line(data, tmp_path):
     assert forecast["status"] == "predicted"
     assert geonorm("navigate", sector, "--temperature", "warm").exit_code == 2
     assert geonorm("history", tmp_path / "absent").exit_code == 1
+
+
+def test_an_rpc_with_a_dem_and_a_swath(data, tmp_path):
+    terrain = ["--dem", data / "rpc" / "N44E005.hgt", "--geoid", 50.8]
+    assert geonorm("warp", data / "rpc" / "lowres_color_image.tif", *terrain, "-o", tmp_path / "a.tif").exit_code == 0
+    assert geonorm("warp", *(data / "swaths").glob("SS_MODIS*"), "-o", tmp_path / "b.nc").exit_code == 0
+    assert gn.open(tmp_path / "a.tif").rio.resolution()[0] == pytest.approx(2, abs=0.1)
+    assert 270 < gn.open(tmp_path / "b.nc").sea_surface_temperature.mean() < 285
+    assert "an RPC" in geonorm("info", data / "rpc" / "left_image.tif").stdout

@@ -1,0 +1,148 @@
+"""One pass over a swath's coordinates: where each part of it lies, its pixel size, and its scans."""
+
+import math
+import uuid
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import Task
+
+from geonorm_dask.core.blocks import Window, WindowReader, compute_keys
+from geonorm_dask.core.compiling import kernel
+from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.geometry import crs
+from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE, Pair
+from geonorm_dask.geometry.swath import Swath
+
+#: The survey knows the extent of each square of this many pixels.
+CELL = 32
+_PART = 32 * CELL
+_LONGEST_SCAN = 64
+_SAMPLED_COLUMNS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class SwathSurvey:
+    """`boxes` hold each cell's west, east, south and north, or NaN. A cell includes the first line of the next.
+
+    `neighbours` are a pixel near the middle, the one below it and the one to its right, as longitudes and
+    latitudes. A scan begins at each row that leaves `first_scan` when divided by `scan_length`; 0 means none.
+    """
+
+    swath: Swath
+    boxes: np.ndarray
+    neighbours: Pair
+    scan_length: int
+    first_scan: int
+
+    def outlines(self, wkt: str) -> Pair:
+        """Points around each cell's box, as (cell rows, cell columns, points)."""
+        west, east, south, north = (part[..., None] for part in np.moveaxis(self.boxes, -1, 0))
+        along, up = np.tile(np.linspace(0, 1, 7), 2), np.repeat([0.0, 1.0], 7)
+        return crs.transform(LONGITUDE_LATITUDE, wkt, west + along * (east - west), south + up * (north - south))
+
+    def pixel_size(self, wkt: str) -> float:
+        """The finer side of a pixel near the middle, in the CRS's units."""
+        x, y = crs.transform(LONGITUDE_LATITUDE, wkt, *self.neighbours)
+        east = (x[1:] - x[0] + 180) % 360 - 180 if crs.parse(wkt).is_geographic else x[1:] - x[0]
+        sizes = np.hypot(east, y[1:] - y[0])
+        if not np.isfinite(sizes).all(axis=0).any():
+            raise GeonormError(f"The middle of the swath is not on the Earth as {crs.describe(wkt)} shows it.")
+        return float(np.median(sizes[:, np.isfinite(sizes).all(axis=0)], axis=1).min())
+
+
+def survey_swath(swath: Swath) -> SwathSurvey:
+    """Computes, if the coordinates are lazy. It keeps a few numbers for each thousand pixels."""
+    height, width = swath.shape
+    readers = WindowReader(swath.longitude), WindowReader(swath.latitude)
+    graph: dict[Any, Any] = {}
+    for array in (array for array in (swath.longitude, swath.latitude) if isinstance(array, da.Array)):
+        graph.update(array.__dask_graph__())
+    name, keys = f"survey-{uuid.uuid4().hex}", []
+    for top in range(0, max(height - 1, 1), _PART):
+        keys.append([(name, top, left) for left in range(0, max(width - 1, 1), _PART)])
+        for key in keys[-1]:
+            window = Window(top, min(top + _PART + 1, height), key[2], min(key[2] + _PART + 1, width))
+            graph[key] = Task(key, _survey_part, *(reader.node(window) for reader in readers))
+    parts = compute_keys(graph, keys)
+    boxes = np.concatenate([np.concatenate([part[0] for part in row], axis=1) for row in parts])
+    pieces = [np.concatenate([part[1] for part in row], axis=-1) for row in parts]
+    tracks = np.concatenate([*(piece[:, :, :-1] for piece in pieces[:-1]), pieces[-1]], axis=2)
+    neighbours = _neighbours(tracks)
+    return SwathSurvey(swath, boxes, neighbours, *_scans(tracks[:, 0], swath.scan_length))
+
+
+def _survey_part(longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells' boxes, and some whole columns with those to their right: (coordinate, side, row, column)."""
+    columns = np.linspace(0, max(longitude.shape[1] - 2, 0), _SAMPLED_COLUMNS).astype(int)
+    tracks = np.array(
+        [[part[:, columns], part.take(columns + 1, axis=1, mode="clip")] for part in (longitude, latitude)], float
+    )
+    tracks[:, ~((np.abs(tracks[0]) <= 360) & (np.abs(tracks[1]) <= 90))] = np.nan
+    return _boxes(*(np.array(part, np.float32) for part in (longitude, latitude))), tracks
+
+
+@kernel
+def _boxes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    height, width = longitude.shape
+    boxes = np.full((max(height - 2, 0) // CELL + 1, max(width - 2, 0) // CELL + 1, 4), np.nan)
+    for i in range(boxes.shape[0]):
+        for j in range(boxes.shape[1]):
+            origin, west, east, south, north = np.nan, 0.0, 0.0, 90.0, -90.0
+            for row in range(i * CELL, min((i + 1) * CELL + 1, height)):
+                for column in range(j * CELL, min((j + 1) * CELL + 1, width)):
+                    x, y = longitude[row, column], latitude[row, column]
+                    if abs(x) <= 360 and abs(y) <= 90:  # anything else is a fill value
+                        origin = x if math.isnan(origin) else origin
+                        turn = x - origin
+                        turn = turn - 360 if turn > 180 else turn + 360 if turn < -180 else turn
+                        west, east, south, north = min(west, turn), max(east, turn), min(south, y), max(north, y)
+            if east - west > 170:  # the cell holds a pole
+                west, east, south, north = -180.0, 180.0, south if north > 0 else -90.0, 90.0 if north > 0 else north
+            if not math.isnan(origin):
+                boxes[i, j, 0], boxes[i, j, 1], boxes[i, j, 2], boxes[i, j, 3] = (
+                    origin + west,
+                    origin + east,
+                    south,
+                    north,
+                )
+    return boxes
+
+
+def _neighbours(tracks: np.ndarray) -> Pair:
+    """Up to two hundred pixels nearest the middle, with their neighbours below and to the right."""
+    triples = np.stack([tracks[:, 0, :-1], tracks[:, 0, 1:], tracks[:, 1, :-1]], axis=1)
+    rows, columns = np.nonzero(np.isfinite(triples).all(axis=(0, 1)))
+    if not rows.size:
+        raise GeonormError("The swath has no three neighbouring pixels with a valid longitude and latitude.")
+    away = np.abs(columns - (tracks.shape[-1] - 1) / 2) * 1e6 + np.abs(rows - np.median(rows))
+    nearest = np.argsort(away, kind="stable")[:200]
+    return triples[0][:, rows[nearest], columns[nearest]], triples[1][:, rows[nearest], columns[nearest]]
+
+
+def _scans(tracks: np.ndarray, given: int | None) -> tuple[int, int]:
+    """The scans' length and first row, from the hitch that the ground track shows between two scans."""
+    longitude, latitude = np.radians(tracks)
+    points = np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
+    steps = np.diff(points, axis=1)
+    # Entry k is how far the step into row k + 2 departs from the steps on both sides of it.
+    before, after = (np.linalg.norm(steps[:, 1:-1] - other, axis=0) for other in (steps[:, :-2], steps[:, 2:]))
+    hitches = np.minimum(before, after) / np.maximum(np.linalg.norm(steps[:, :-2], axis=0), 1e-12)
+    seen = np.isfinite(hitches).any(axis=1)
+    hitches, rows = np.nan_to_num(hitches).max(axis=1, initial=0)[seen], np.flatnonzero(seen) + 2
+    for length in [given] if given else range(_LONGEST_SCAN, 2, -1):  # a divisor of the true length may pass too
+        typical = [
+            np.median(hitches[rows % length == phase]) if (rows % length == phase).any() else 0.0
+            for phase in range(length)
+        ]
+        first, others = int(np.argmax(typical)), np.sort(typical)[:-1]
+        # One or two hitches make no period, unless they are all that there are.
+        repeats = (
+            len(rows) > length
+            and hitches[rows % length == first].sum() > 0.4 * hitches[hitches > typical[first] / 2].sum()
+        )
+        if length > 2 and typical[first] > 0.1 and typical[first] > 4 * others[-1] and (given or repeats):
+            return length, first
+    return (given if given and given > 1 else 0), 0

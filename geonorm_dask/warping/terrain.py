@@ -1,0 +1,94 @@
+"""Heights above the ellipsoid on an output grid, from a DEM in any CRS."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from geonorm_dask.core.blocks import Window, measure_patches
+from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.images import bands, decoded, layers, lazy_pixels
+from geonorm_dask.geometry import crs
+from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.mapping import reprojection
+from geonorm_dask.geometry.metadata import read_geometry
+from geonorm_dask.geometry.rpc import RpcView
+from geonorm_dask.warping.graph import Warp
+from geonorm_dask.warping.sampling import BILINEAR
+
+
+@dataclass(frozen=True, eq=False)
+class Terrain:
+    """The sum of a constant and of some rasters: a DEM, and perhaps the geoid under it."""
+
+    level: float
+    surfaces: tuple[tuple[Grid, da.Array], ...]
+
+    @classmethod
+    def of(cls, dem: Any, geoid: Any) -> "Terrain":
+        given = {name: part for name, part in (("DEM", dem), ("geoid", geoid)) if part is not None}
+        numbers = [float(part) for part in given.values() if isinstance(part, Real)]
+        surfaces = {name: _surface(name, part) for name, part in given.items() if not isinstance(part, Real)}
+        if dem is None or not np.isfinite(numbers).all():
+            raise GeonormError("Give the DEM as an image or as a height in metres; a geoid alone is not enough.")
+        if "DEM" in surfaces and geoid is None and (system := crs.parse(surfaces["DEM"][0].wkt)).is_vertical:
+            raise GeonormError(
+                f"The DEM's CRS, {system.name}, says that its heights are not above the ellipsoid. "
+                "Give --geoid: a raster of the geoid's height, or its local value in metres."
+            )
+        flat = [(replace(grid, wkt=crs.parse(grid.wkt).to_2d().to_wkt()), pixels) for grid, pixels in surfaces.values()]
+        return cls(float(sum(numbers)), tuple(flat))
+
+    def on(self, grid: Grid, chunks: Any) -> da.Array:
+        """Lazy. NaN where the DEM has a void or ends."""
+        warped = [
+            Warp(reprojection(grid, own), own.shape, grid.shape, chunks).apply(pixels, BILINEAR)
+            for own, pixels in self.surfaces
+        ]
+        total = sum(warped[1:], warped[0])
+        return total + np.float32(self.level) if self.level else total
+
+    def range_under(self, view: RpcView) -> tuple[float, float]:
+        """The lowest and highest ground that the image's edges meet. Computes, on a few DEM pixels."""
+        height, width = view.shape
+        steps = np.linspace(0, 1, 17)
+        rows = np.concatenate([steps, steps, 0 * steps, 0 * steps + 1]) * (height - 1)
+        columns = np.concatenate([0 * steps, 0 * steps + 1, steps, steps]) * (width - 1)
+        levels = np.linspace(*view.rpc.height_range, 33)[:, None]
+        ground = view.ground_of(rows + 0 * levels, columns + 0 * levels, levels)
+        heights = self._at(*(axis.ravel() for axis in ground)).reshape(ground[0].shape)
+        # Each ray meets the ground between the two levels at which it passes from below it to above.
+        crossing = np.diff(heights > levels, axis=0) & np.isfinite(heights[1:] + heights[:-1])
+        if not crossing.any():
+            raise GeonormError("The DEM does not reach under the image, or its heights are not metres. Check it.")
+        found = np.concatenate([heights[1:][crossing], heights[:-1][crossing]])
+        return float(found.min()), float(found.max())
+
+    def _at(self, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+        total = np.full(len(longitude), self.level)
+        for grid, pixels in self.surfaces:
+            found = np.nan_to_num(grid.from_ground(longitude, latitude, LONGITUDE_LATITUDE), nan=-9)
+            jobs = [
+                (Window(row, row + 1, column, column + 1), None)
+                for row, column in np.rint(found).astype(int).T.tolist()
+            ]
+            total += measure_patches("terrain", pixels, _only_value, jobs)
+        return total
+
+
+def _only_value(pixels: np.ndarray, _: None) -> float:
+    return float(pixels[0, 0])
+
+
+def _surface(name: str, image: Any) -> tuple[Grid, da.Array]:
+    if not isinstance(image, xr.DataArray | xr.Dataset | xr.DataTree):
+        raise GeonormError(f"The {name} must be an image or a number of metres. Read a file with geonorm_dask.open.")
+    arrays = [band for layer in layers(image) for band in bands(layer)]
+    grid = read_geometry(layers(image)[0])
+    if len(arrays) != 1 or arrays[0].size != np.prod(arrays[0].shape[-2:]) or not isinstance(grid, Grid):
+        raise GeonormError(f"The {name} must be one band on a map grid.")
+    return grid, lazy_pixels(decoded(arrays[0]))[(0,) * (arrays[0].ndim - 2)]

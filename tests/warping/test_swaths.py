@@ -1,0 +1,139 @@
+"""Warping a swath's own map coordinates must return the grid's."""
+
+import numpy as np
+import pyproj
+import pytest
+import rasterio
+import xarray as xr
+from pyresample import SwathDefinition
+from scipy import ndimage
+
+import geonorm_dask as gn
+from geonorm_dask.geometry.metadata import read_geometry
+from geonorm_dask.geometry.swath_survey import survey_swath
+from tests.support.grids import noise
+from tests.support.sensors import as_swath, bow_tie_swath
+
+BOW_TIE = bow_tie_swath((160, 300))
+
+
+def round_trip(longitude, latitude, crs, **grid):
+    """The RMS error in pixels, and the number of pixels that are empty but enclosed."""
+    x, y = pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform(
+        longitude.astype(float), latitude.astype(float)
+    )
+    warped = gn.warp(as_swath(np.stack([x, y]), longitude, latitude), crs=crs, **grid).compute()
+    errors = np.hypot(warped[0] - warped.x, warped[1] - warped.y).values / warped.rio.resolution()[0]
+    valid = np.isfinite(errors)
+    assert valid.mean() > 0.03
+    return np.sqrt(np.mean(errors[valid] ** 2)), int((ndimage.binary_fill_holes(valid) & ~valid).sum())
+
+
+@pytest.mark.parametrize("grid", [{}, {"resolution": 200}])
+def test_a_bow_tie_swath(grid):
+    assert round_trip(*BOW_TIE, "EPSG:32632", **grid) == pytest.approx((0, 0), abs=0.02)
+
+
+def test_real_swaths(data):
+    modis = read_geometry(gn.open(data / "swaths" / "SS_MODIS_T-JPL-L2P-v2014.0.nc"))
+    meteor = read_geometry(gn.open(data / "swaths" / "2022_12_20_20_25_30.vrt"))
+    ssmis = np.load(data / "swaths" / "ssmis_swath.npz")["data"].reshape(3336, 90, 3)[400:1200]
+    with xr.open_dataset(data / "swaths" / "modis_test_data.h5") as scans:
+        two_scans = scans.lon_1km.values, scans.lat_1km.values
+    for longitude, latitude in [
+        (modis.longitude, modis.latitude),
+        (meteor.longitude, meteor.latitude),
+        ssmis.T[:2].swapaxes(1, 2),
+        two_scans,
+    ]:
+        longitude, latitude = np.asarray(longitude), np.asarray(latitude)
+        middle = len(longitude) // 2, longitude.shape[1] // 2
+        error, holes = round_trip(
+            longitude, latitude, f"+proj=laea +lon_0={longitude[middle]} +lat_0={latitude[middle]}"
+        )
+        assert error < 0.1
+        assert holes == 0
+
+
+def test_the_scan_length_is_detected_also_after_cropping(data):
+    def scans(image):
+        survey = survey_swath(read_geometry(image))
+        return survey.scan_length, survey.first_scan
+
+    swath = as_swath(noise((160, 300)), *BOW_TIE)
+    assert (scans(swath), scans(swath[5:]), scans(swath[5:].assign_attrs(rows_per_scan=16))) == (
+        (16, 0),
+        (16, 11),
+        (16, 11),
+    )
+    assert scans(gn.open(data / "swaths" / "SS_MODIS_T-JPL-L2P-v2014.0.nc")) == (10, 7)
+    assert scans(gn.open(data / "swaths" / "2022_12_20_20_25_30.vrt"))[0] == 0
+
+
+def test_overlapping_scans_blend_without_a_seam():
+    """Alternate scans are 0 and 1. At the swath's edge the change between them is spread over their overlap."""
+    values = np.broadcast_to((np.arange(160) // 16 % 2)[:, None], (160, 300)).astype("f4")
+    longitude, latitude = bow_tie_swath((160, 300), start=(0, 0), heading=0)
+    edge = (
+        gn.warp(as_swath(values, longitude, latitude), resolution=0.004)
+        .sel(x=longitude[80, 12], method="nearest")
+        .dropna("y")
+    )
+    assert np.ptp(edge.values) > 0.7
+    assert np.abs(np.diff(edge)).max() < 0.12
+
+
+def test_across_the_antimeridian_and_over_the_pole():
+    longitude, latitude = bow_tie_swath((160, 300), start=(180, 10))
+    for stored in (longitude, longitude % 360):
+        warped = gn.warp(as_swath(longitude % 360, stored, latitude))
+        assert 175 < warped.x.min() < 180 < warped.x.max() < 185
+        assert np.abs(warped - warped.x).max() < 1e-4
+    whole = gn.warp(as_swath(latitude, longitude, latitude), resolution=0.05, bounds=(-180, 9, 180, 12))
+    assert whole[:, 0].notnull().any()
+    assert whole[:, -1].notnull().any()
+    assert whole[:, 200:-200].isnull().all()
+    polar = bow_tie_swath((160, 300), start=(30, 89.5), heading=0)
+    assert round_trip(*polar, "EPSG:3413") == pytest.approx((0, 0), abs=0.02)
+    around = gn.warp(as_swath(polar[1], *polar), resolution=(1, 0.01), resampling="nearest")
+    assert around.sel(y=89.8, method="nearest").notnull().sum() == 360
+
+
+def test_shrinking_does_not_alias_and_nodata_does_not_darken():
+    values = np.cos(2 * np.pi * np.indices((160, 300))[1] / 2.3) + 5
+    values[60:70, 140:150] = np.nan
+    warped = gn.warp(as_swath(values, *BOW_TIE), crs="EPSG:32632", resolution=9000)
+    assert np.nanmedian(np.abs(warped - 5)) < 0.03
+    fine = gn.warp(as_swath(0 * values + 5, *BOW_TIE), crs="EPSG:32632", resolution=300).values
+    np.testing.assert_allclose(fine[np.isfinite(fine)], 5)
+    assert (ndimage.binary_fill_holes(np.isfinite(fine)) & np.isnan(fine)).sum() == pytest.approx(
+        100 * (780 / 300) ** 2, rel=0.15
+    )
+
+
+@pytest.mark.parametrize("resampling", ["nearest", "bilinear"])
+def test_chunks_clusters_and_swath_definitions_give_the_same_bits(resampling, on_cluster):
+    values = noise((2, 160, 300))
+    expected = gn.warp(as_swath(values, *BOW_TIE), resampling=resampling).values
+    area = SwathDefinition(*(xr.DataArray(part, dims=("y", "x")).chunk(70) for part in BOW_TIE))
+    image = xr.DataArray(values, dims=("band", "y", "x"), attrs={"area": area}).chunk({"y": 45, "x": 111})
+    with on_cluster():
+        np.testing.assert_array_equal(gn.warp(image, resampling=resampling, chunks=(61, 130)), expected)
+
+
+def test_a_grid_of_control_points_is_honoured(data):
+    path = data / "swaths" / "2022_12_20_20_25_30.vrt"
+    image = gn.open(path)
+    with rasterio.open(path) as file:
+        for point in (point for point in file.gcps[0][::9] if point.col < 1568):
+            pixel = image[0, int(point.row), int(point.col)]
+            assert (float(pixel.longitude), float(pixel.latitude)) == pytest.approx((point.x, point.y), abs=1e-6)
+
+
+def test_a_swath_survives_netcdf_and_is_refused_by_rasters(tmp_path):
+    swath = as_swath(noise((160, 300)), *BOW_TIE)
+    np.testing.assert_array_equal(gn.warp(gn.open(gn.save(swath, tmp_path / "a.nc"))), gn.warp(swath))
+    with pytest.raises(gn.GeonormError, match="Warp it first"):
+        gn.save(swath, tmp_path / "a.tif")
+    with pytest.raises(gn.GeonormError, match="valid longitude"):
+        gn.warp(as_swath(swath.values, BOW_TIE[0] * np.nan, BOW_TIE[1]))
