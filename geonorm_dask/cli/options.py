@@ -27,7 +27,7 @@ Height = Annotated[float | None, _flag(_INPUT, "The satellite's height, if not g
 Time = Annotated[str | None, _flag(_INPUT, "When the frame began (UTC), if the file does not say.", metavar="ISO")]
 
 Method = Annotated[
-    Literal["auto", "limb", "coast", "none"],
+    Literal["auto", "limb", "coast", "history", "none"],
     _flag(_NAVIGATION, "What to navigate by. The default is the limb, then shorelines.", "--navigate"),
 ]
 Band = Annotated[

@@ -1,5 +1,6 @@
 """An instrument's measured frames, and what they say about its other frames."""
 
+import bisect
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -95,7 +96,7 @@ class History:
         if not self.can_predict(moment):
             raise GeonormError(f"The history has no frame within {_LONGEST_GAP.days} days of {moment}.")
         times = [other for other in sorted(self._by_time) if other != moment]
-        place = int(np.searchsorted(np.array(times, object), moment))  # type: ignore[call-overload]
+        place = bisect.bisect(times, moment)
         # The window's start moves in steps, so that successive forecasts share one identification.
         first = max(place - _WINDOW, 0) // _REFIT_EVERY * _REFIT_EVERY
         times = times[first : place + _WINDOW]
@@ -106,6 +107,19 @@ class History:
         nearest = self._by_time[min(times, key=lambda other: abs(other - moment))].navigation
         result = _revised(nearest, names, estimates.values[blank], estimates.covariances[blank])
         return replace(result, status="predicted", method="history", time=moment, limb=None, coast=None, warnings=())
+
+    def estimate(self, time: datetime | str, temperatures: Mapping[str, float] | None = None) -> Navigation:
+        """The best navigation at a time, for reprocessing: smoothed if that frame was measured, and else predicted."""
+        moment = parse_time(time)
+        self._refresh()
+        if moment not in self._by_time:
+            return self.predict(moment, temperatures)
+        times = sorted(self._by_time)
+        place = times.index(moment)
+        times = times[max(place - _WINDOW, 0) : place + _WINDOW]
+        names, frames = self._frames(times, sorted(self._by_time[moment].temperatures))
+        estimates, place = Forecaster(frames).estimate(frames, "auto"), times.index(moment)
+        return _revised(self._by_time[moment].navigation, names, estimates.values[place], estimates.covariances[place])
 
     def smooth(self, method: str = "auto") -> list[Navigation]:
         """Every frame, improved by those before and after it, for reprocessing. `method` is "auto" or "linear"."""

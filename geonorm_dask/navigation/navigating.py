@@ -19,7 +19,7 @@ from geonorm_dask.navigation.measuring import Hints, Measurement, measure_band
 from geonorm_dask.navigation.model import Solution, ViewModel
 from geonorm_dask.navigation.result import Navigation
 
-METHODS = ("auto", "limb", "coast", "none")
+METHODS = ("auto", "limb", "coast", "history", "none")
 
 # Pixels of uncertainty that call for a warning. Pixels finer than 4 km are judged as if they were that large.
 _DOUBTFUL_PIXELS = 3.0
@@ -43,8 +43,8 @@ def navigate(
     data
         An image with a geostationary header, or a picture opened with the satellite's longitude.
     method
-        "auto" for the limb and then the shorelines, "limb" or "coast" for one of them, or "none" to
-        keep the header's geometry.
+        "auto" for the limb and then the shorelines, "limb" or "coast" for one of them, "history"
+        for the history's smoothed value without measuring, or "none" to keep the header's geometry.
     band
         The band to measure: a name, or a number from 1. By default thermal bands are tried first.
     matcher
@@ -76,7 +76,10 @@ def navigate(
         return replace(Navigation.of(model, None, "nominal", "none"), time=time)
 
     history = history if history is None or isinstance(history, History) else History(history)
-    hints = _hints(history, model, time, temperatures)
+    _check_history(history, model, time, needed=method == "history")
+    if history is not None and time is not None and method == "history":
+        return _from_history(history, time, temperatures, strict)
+    hints = Hints(None, {}) if history is None or time is None else _hints(history, time, temperatures)
     array, found = _best_band(candidates, method, matcher, hints)
     navigation = _conclude(found, method, hints.forecast)
     warnings = (*_doubts(navigation, model), *navigation.warnings)
@@ -96,12 +99,24 @@ def _start_time(data: Image) -> datetime | None:
     return None
 
 
-def _hints(history: History | None, model: ViewModel, time: datetime | None, temperatures: Any) -> Hints:
+def _check_history(history: History | None, model: ViewModel, time: datetime | None, needed: bool) -> None:
     if history is None:
-        return Hints(None, {})
+        if needed:
+            raise GeonormError("Navigating by the history needs one. Give --history FILE.")
+        return
     if time is None:
         raise GeonormError("A navigation history needs the frame's time, and the file does not say. Give --time.")
     history.check(Navigation.of(model, None, "nominal", "none"))
+
+
+def _from_history(history: History, time: datetime, temperatures: Any, strict: bool) -> Navigation:
+    navigation = history.estimate(time, temperatures)
+    if strict and navigation.status != "measured":
+        raise GeonormError("The history has no measurement of this frame. Refused, because --strict was asked for.")
+    return navigation
+
+
+def _hints(history: History, time: datetime, temperatures: Any) -> Hints:
     forecast = history.predict(time, temperatures).solution() if history.can_predict(time) else None
     return Hints(forecast, history.map_errors(time))
 

@@ -62,6 +62,12 @@ def test_a_gap_is_filled_from_both_sides():
     assert rms([pixels(item) for item in filled] - SHORT.truth[gaps]) < 0.09
 
 
+def test_one_frames_estimate_is_its_smoothed_value_or_its_forecast():
+    history, gap = SHORT.history(), int(np.flatnonzero(~SHORT.usable)[5])
+    assert history.estimate(history.navigations[40].time) == history.smooth()[40]
+    assert history.estimate(SHORT.times[gap]) == history.predict(SHORT.times[gap])
+
+
 def test_the_file_is_shared_and_survives_a_torn_line(tmp_path):
     path = tmp_path / "a b" / "history.jsonl"
     first, second = History(path), History(path)
