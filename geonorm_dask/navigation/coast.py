@@ -27,6 +27,8 @@ _LEAST_LANDMARKS = 8
 _FINEST_ANGLE = 20e-6
 # What the map and the scene add to every landmark's error: pixels, and radians.
 _FLOOR_PIXELS, _FLOOR_ANGLE = 0.12, 6e-6
+# No vote for a wrong longitude or a mirrored disk has been seen to stand out this far.
+_PLAIN_VOTE = 7.0
 # A false match falls within so many pixels of the solution with about this chance.
 _NEAR, _CHANCE = 0.5, 0.3
 # Medians of a few hundred distances scatter by a tenth.
@@ -114,7 +116,16 @@ class CoastMeasurer:
 
     def measure(self, start: Values, doubt: float, prominence: float) -> CoastResult:
         """From a start that is good to about `doubt` pixels. Raises `NotFound` unless the coasts confirm the result."""
-        final, fit = self._refine(start, doubt)
+        finest = max(round(_FINEST_ANGLE / min(self.model.view(start).pixel_angles)), 1)
+        # A blurred or noisy picture may show its coasts only when reduced, if the vote has plainly seen them.
+        while prominence > _PLAIN_VOTE and 2 * finest <= doubt / 2.5:
+            with suppress(NotFound):
+                return self._measure_at(start, doubt, prominence, finest)
+            finest *= 2
+        return self._measure_at(start, doubt, prominence, finest)
+
+    def _measure_at(self, start: Values, doubt: float, prominence: float, finest: int) -> CoastResult:
+        final, fit = self._refine(start, doubt, finest)
         # A wrong sweep axis is easy to give, and shows only in the landmarks on the diagonals.
         other = replace(self, model=self.model.with_sweep("x" if self.model.viewpoint.sweep == "y" else "y"))
         if (
@@ -122,15 +133,14 @@ class CoastMeasurer:
             > -1
         ):
             with suppress(NotFound):
-                other_final, other_fit = other._refine(start, doubt)
+                other_final, other_fit = other._refine(start, doubt, finest)
                 ours, theirs = _telling_distances(final, fit), _telling_distances(other_final, other_fit)
                 if np.median(theirs) < 0.75 * np.median(ours) and len(theirs) >= 0.9 * len(ours):
                     return other._judged(other_final, other_fit, prominence)
         return self._judged(final, fit, prominence)
 
-    def _refine(self, values: Values, doubt: float) -> tuple[_Pass, CoastFit]:
+    def _refine(self, values: Values, doubt: float, finest: int) -> tuple[_Pass, CoastFit]:
         fitter = CoastFitter(self.model, self.prior)
-        finest = max(round(_FINEST_ANGLE / min(self.model.view(values).pixel_angles)), 1)
         factor = max(round(doubt / 2.5), finest)
         while doubt > finest:
             values = fitter.fit(self._match(values, factor, "rough").sightings, values).solution.values

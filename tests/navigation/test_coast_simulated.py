@@ -62,6 +62,13 @@ def test_a_picture_and_the_wrong_sweep_axis(tmp_path):
     assert scanner.error(navigation.apply(picture)) < 0.1
 
 
+def test_an_enlarged_picture_is_matched_at_the_size_where_it_has_detail(tmp_path):
+    values = ndimage.gaussian_filter(weather(NOMINAL, cloud=0.3), 0.7).repeat(5, axis=0).repeat(5, axis=1)
+    enlarged = replace(NOMINAL, shape=values.shape, pixel=(60e-6,) * 2)
+    picture = enlarged.as_picture(values, tmp_path)
+    assert enlarged.error(gn.navigate(picture, strict=True).apply(picture)) < 0.75
+
+
 def test_a_high_elliptical_orbit(tmp_path):
     scanner = Scanner((1000, 1000), (310e-6,) * 2, 0.1, 0.2, longitude=85.4, yaw=0.5, latitude=61.3, height=39.2e6)
     scanner.as_picture(weather(scanner, cloud=0.4), tmp_path)
