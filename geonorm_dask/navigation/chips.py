@@ -131,13 +131,13 @@ def _without_clouds(pixels: np.ndarray, distances: np.ndarray, doubt: float) -> 
     border = (len(pixels) - len(distances)) // 2
     water, land, waters, lands = np.empty(distances.size), np.empty(distances.size), 0, 0
     for i in range(len(distances)):
-        for j in range(len(distances)):
+        for j in range(i % 2, len(distances), 2):  # half of the pixels are plenty for a median
             value = pixels[i + border, j + border]
             if math.isfinite(value) and doubt <= distances[i, j] <= doubt + 3:
                 land[lands], lands = value, lands + 1
             elif math.isfinite(value) and doubt <= -distances[i, j] <= doubt + 3:
                 water[waters], waters = value, waters + 1
-    if min(waters, lands) < 10:
+    if min(waters, lands) < 6:
         return pixels
     sea, ground = np.median(water[:waters]), np.median(land[:lands])
     spread = min(np.median(np.abs(water[:waters] - sea)), np.median(np.abs(land[:lands] - ground)))

@@ -10,8 +10,9 @@ import numpy as np
 
 from geonorm_dask.core.blocks import measure_patches
 from geonorm_dask.core.fitting import Values
+from geonorm_dask.geometry.crs import Pair
 from geonorm_dask.geometry.view import DiskView
-from geonorm_dask.matching.search import Reason
+from geonorm_dask.matching.search import Match, Reason
 from geonorm_dask.navigation.chips import match_landmark, place
 from geonorm_dask.navigation.coast_fit import CoastFit, CoastFitter, Sightings, advantage_of
 from geonorm_dask.navigation.landmarks import landmarks_for
@@ -20,7 +21,7 @@ from geonorm_dask.navigation.model import NotFound, Solution, ViewModel
 #: A landmark's longitude and latitude, rounded as `landmark_key` does, and its error to the east and north in degrees.
 MapErrors = dict[tuple[float, float], tuple[float, float]]
 
-_MOST_LANDMARKS = {"rough": 250, "final": 1500}
+_MOST_LANDMARKS = {"rough": 180, "final": 2600}
 _SEARCH = {"rough": 5, "final": 4}
 _LEAST_LANDMARKS = 8
 # The shorelines are good to a few hundred metres, and so add nothing to pixels much finer than this.
@@ -94,7 +95,7 @@ def landmark_key(longitude: float, latitude: float) -> tuple[float, float]:
 class _Pass(NamedTuple):
     """`found` indexes the landmarks that were matched, and `corrections` are their known map errors in pixels."""
 
-    ground: tuple[np.ndarray, np.ndarray]
+    ground: Pair
     reasons: list[Reason]
     scores: list[float]
     found: np.ndarray
@@ -128,10 +129,8 @@ class CoastMeasurer:
         final, fit = self._refine(start, doubt, finest)
         # A wrong sweep axis is easy to give, and shows only in the landmarks on the diagonals.
         other = replace(self, model=self.model.with_sweep("x" if self.model.viewpoint.sweep == "y" else "y"))
-        if (
-            advantage_of(CoastFitter(other.model, self.prior).costs(final.sightings, fit.solution.values), fit.costs)
-            > -1
-        ):
+        other_costs = CoastFitter(other.model, self.prior).costs(final.sightings, fit.solution.values)
+        if advantage_of(other_costs, fit.costs) > 0:
             with suppress(NotFound):
                 other_final, other_fit = other._refine(start, doubt, finest)
                 ours, theirs = _telling_distances(final, fit), _telling_distances(other_final, other_fit)
@@ -168,29 +167,26 @@ class CoastMeasurer:
             lost = self.lost_lines.take(np.arange(window.top, window.bottom), mode="clip")
             jobs.append((window, (placements[index], search, self.matcher, lost)))
         matches = measure_patches("landmarks", self.pixels, match_landmark, jobs)
+        return self._sighted(view, landmarks.take(inside).ground, positions[inside], matches, np.array([down, across]))
+
+    def _sighted(
+        self, view: DiskView, ground: Pair, positions: np.ndarray, matches: list[Match], size: np.ndarray
+    ) -> _Pass:
+        """The matches in the image's own pixels. They were made in blocks of `size`."""
         found = np.flatnonzero([match.reason == Reason.ACCEPTED for match in matches])
         if len(found) < _LEAST_LANDMARKS:
-            raise NotFound(f"only {len(found)} of {len(inside)} landmarks could be matched")
-
-        ground, size = landmarks.take(inside).ground, np.array([down, across])
+            raise NotFound(f"only {len(found)} of {len(matches)} landmarks could be matched")
         known = [self.map_errors.get(landmark_key(*point), (0, 0)) for point in np.transpose(ground)[found].tolist()]
         corrections = np.array(known) @ np.linalg.inv(_degrees_per_pixel(view))
-        seen = positions[inside[found]] + np.array([matches[index].shift for index in found]) * size - corrections
+        seen = positions[found] + np.array([matches[index].shift for index in found]) * size - corrections
         floor = np.diag((_FLOOR_PIXELS * size) ** 2 + (_FLOOR_ANGLE / np.array(view.pixel_angles)) ** 2)
         covariances = np.array([matches[index].covariance for index in found]) * np.outer(size, size) + floor
         # A landmark whose map is known to be wrong is corrected, but never fully trusted.
         doubts = 0.5 * np.linalg.norm(corrections / size, axis=1)
         covariances += np.square(doubts)[:, None, None] * np.diag(size**2)
+        reasons, scores = [match.reason for match in matches], [match.score for match in matches]
         sightings = Sightings((ground[0][found], ground[1][found]), seen, covariances)
-        return _Pass(
-            ground,
-            [match.reason for match in matches],
-            [match.score for match in matches],
-            found,
-            sightings,
-            corrections,
-            block,
-        )
+        return _Pass(ground, reasons, scores, found, sightings, corrections, math.sqrt(size.prod()))
 
     def _judged(self, final: _Pass, fit: CoastFit, prominence: float) -> CoastResult:
         sightings = final.sightings
@@ -211,17 +207,18 @@ class CoastMeasurer:
         positions = self.model.pixels(values, final.ground)
         misses = final.sightings.pixels + final.corrections - positions[final.found]
         angles = misses @ _degrees_per_pixel(self.model.view(values))
-        table = []
-        for index, point in enumerate(np.transpose(final.ground).tolist()):
-            (row, column), score = positions[index].round(2).tolist(), float(final.scores[index])
-            rounded = None if math.isnan(score) else round(score, 3)
-            table.append(Landmark(*landmark_key(*point), row, column, final.reasons[index].value, rounded))
-        for number, index in enumerate(final.found):
-            (down, right), (east, north) = misses[number].round(3).tolist(), angles[number].round(7).tolist()
-            a, b, _, d = final.sightings.covariances[number].ravel().round(4).tolist()
-            reason = Reason.ACCEPTED if inliers[number] else Reason.OUTLIER
+        scores = [None if math.isnan(score) else round(float(score), 3) for score in final.scores]
+        rows = zip(np.transpose(final.ground).tolist(), positions.round(2).tolist(), final.reasons, scores, strict=True)
+        table = [
+            Landmark(*landmark_key(*point), row, column, why.value, score) for point, (row, column), why, score in rows
+        ]
+        found = np.hstack([misses.round(3), angles.round(7), final.sightings.covariances.reshape(-1, 4).round(4)])
+        for index, kept, (down, right, east, north, a, b, _, d) in zip(
+            final.found, inliers, found.tolist(), strict=True
+        ):
+            reason = Reason.ACCEPTED if kept else Reason.OUTLIER
             table[index] = table[index]._replace(
-                down=down, right=right, east=east, north=north, covariance=(a, b, d), reason=reason.value
+                reason=reason.value, down=down, right=right, east=east, north=north, covariance=(a, b, d)
             )
         return tuple(table)
 
