@@ -89,6 +89,12 @@ def bands(layer: Layer) -> Iterator[xr.DataArray]:
             yield array.transpose(..., *dimensions)
 
 
+def all_bands(image: Image) -> list[xr.DataArray]:
+    """Every band of an image, in the order in which users number them."""
+    parts = [node.to_dataset() for node in image.leaves] if isinstance(image, xr.DataTree) else layers(image)
+    return [band for part in parts for band in bands(part)]
+
+
 def band_positions(names: list[str], wanted: Sequence[str | int]) -> list[int]:
     """Where bands stand among `names`, given by name or by number from 1."""
     positions = []

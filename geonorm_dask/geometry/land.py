@@ -41,7 +41,7 @@ def outlines_in_view(view: DiskView, detail: str) -> Outlines:
     # The far side is mirrored in the limb. Rings then stay closed, and clear of the disk.
     centre = np.ravel(view.pixels_of(np.zeros((3, 1))))
     hidden = view.zenith_cosine(points) < 0
-    radii = 1.01 * math.asin(view.radii[0] / np.linalg.norm(view.position)) / np.array(view.pixel_angles)
+    radii = 1.01 * view.disk_radius / np.array(view.pixel_angles)
     offsets = pixels[hidden] - centre
     pixels[hidden] = centre + offsets / np.maximum(((offsets / radii) ** 2).sum(axis=1, keepdims=True), 1e-12)
     return _outlines(shorelines, pixels)

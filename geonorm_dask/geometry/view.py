@@ -98,6 +98,11 @@ class DiskView:
         distance = self.projection.equatorial_radius + self.projection.height + self.pointing.height_offset
         return -distance * self._local_axes[2]
 
+    @property
+    def disk_radius(self) -> float:
+        """Radians from the Earth's centre to its equatorial limb."""
+        return math.asin(self.radii[0] / np.linalg.norm(self.position))
+
     @cached_property
     def _instrument_axes(self) -> np.ndarray:
         """Rows: the instrument's right, up and line of sight."""

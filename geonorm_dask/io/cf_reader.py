@@ -26,6 +26,10 @@ _UNDECODED: dict[str, Any] = dict.fromkeys(
 )
 
 
+def is_zarr(path: Path) -> bool:
+    return (path / ".zgroup").exists() or (path / "zarr.json").exists()
+
+
 def read_cf(path: Path, chunks: Any, wanted: Sequence[Any]) -> Image | list[xr.DataArray]:
     """What was saved, if the file is ours. Otherwise its image variables, each with its geometry."""
     groups = _open_groups(path)

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 from dask.base import tokenize
 
-from geonorm_dask.core.images import Image, band_positions, bands, layers, pixel_shape
+from geonorm_dask.core.images import Image, all_bands, band_positions, pixel_shape
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import GRID_MAPPING, MODEL, read_geometry, read_model, with_geometry
 from geonorm_dask.geometry.swath import Swath
@@ -94,6 +94,5 @@ def select_bands(image: Image, wanted: Sequence[str | int]) -> Image:
     if isinstance(image, xr.DataArray) and "band" in image.dims:
         chosen = band_positions([str(name) for name in image["band"].values], wanted)
         return image.isel(band=chosen[0] if len(chosen) == 1 else chosen)
-    parts = [node.to_dataset() for node in image.leaves] if isinstance(image, xr.DataTree) else layers(image)
-    arrays = [band.assign_attrs({**image.attrs, **band.attrs}) for part in parts for band in bands(part)]
+    arrays = [band.assign_attrs({**image.attrs, **band.attrs}) for band in all_bands(image)]
     return combine([arrays[index] for index in band_positions([str(array.name) for array in arrays], wanted)])

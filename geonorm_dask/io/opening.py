@@ -22,7 +22,7 @@ from geonorm_dask.geometry.picture import Picture, Viewpoint
 from geonorm_dask.geometry.satellites import viewpoint_of
 from geonorm_dask.geometry.view import DiskView, Pointing
 from geonorm_dask.io.attributes import time_in_name
-from geonorm_dask.io.cf_reader import read_cf
+from geonorm_dask.io.cf_reader import is_zarr, read_cf
 from geonorm_dask.io.combining import band_names, combine, select_bands
 from geonorm_dask.io.raster_pixels import open_raster
 from geonorm_dask.io.raster_reader import read_raster
@@ -31,7 +31,6 @@ PathLike = str | os.PathLike[str]
 
 _NETCDF_SIGNATURES = (b"CDF", b"\x89HDF")
 _HRIT_SIGNATURE = b"\x00\x00\x10"  # the primary header: type 0, 16 bytes long
-_ZARR_MARKS = (".zgroup", "zarr.json")
 _IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".nc", ".zarr")
 _SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".wld", ".pgw", ".tfw", ".jgw", ".prj", ".geom", ".rpb", "_rpc.txt")
 
@@ -102,7 +101,7 @@ def _find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     found: list[Path] = []
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
         path = Path(given).expanduser()
-        if path.is_dir() and not _is_zarr(path) and path.suffix.lower() != ".zarr":
+        if path.is_dir() and not is_zarr(path) and path.suffix.lower() != ".zarr":
             matches = _without_sidecars(path.iterdir())
         else:
             matches = [path] if path.exists() else _without_sidecars(map(Path, glob.glob(str(path))))  # noqa: PTH207
@@ -119,10 +118,6 @@ def _without_sidecars(paths: Iterable[Path]) -> list[Path]:
     return sorted(
         path for path in paths if not path.name.startswith(".") and not path.name.lower().endswith(_SIDECAR_SUFFIXES)
     )
-
-
-def _is_zarr(path: Path) -> bool:
-    return any((path / mark).exists() for mark in _ZARR_MARKS)
 
 
 def _format_of(path: Path) -> str:

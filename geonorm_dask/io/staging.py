@@ -11,6 +11,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.io.cf_reader import is_zarr
 
 # Left over from an earlier output, these would override the new one's position or pixels.
 _STALE_SIDECARS = (".aux.xml", ".ovr", ".msk")
@@ -20,7 +21,7 @@ def check_destination(path: Path, overwrite: bool) -> None:
     """Refuse now what would otherwise fail after all the work."""
     if path.exists() and not overwrite:
         raise GeonormError(f"{path} exists. Choose another name, or replace it with --overwrite (overwrite=True).")
-    if path.is_dir() and any(path.iterdir()) and not ((path / ".zgroup").exists() or (path / "zarr.json").exists()):
+    if path.is_dir() and any(path.iterdir()) and not is_zarr(path):
         raise GeonormError(f"{path} is a folder that is not a Zarr store, so it is not replaced. Choose another name.")
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):

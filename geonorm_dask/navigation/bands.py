@@ -8,15 +8,21 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import Image, band_positions, bands, decoded, holds_classes, layers, lazy_pixels
+from geonorm_dask.core.images import (
+    Image,
+    all_bands,
+    band_positions,
+    decoded,
+    holds_classes,
+    lazy_pixels,
+)
 
 _MOST_BANDS_TRIED = 4
 
 
 def candidate_bands(data: Image, wanted: str | int | None) -> list[xr.DataArray]:
     """The bands worth measuring, the most promising first."""
-    parts = [node.to_dataset() for node in data.leaves] if isinstance(data, xr.DataTree) else layers(data)
-    arrays = [array for layer in parts for array in bands(layer)]
+    arrays = all_bands(data)
     if len(arrays) == 1 and "band" in arrays[0].dims:
         names = [str(name) for name in arrays[0]["band"].values]
         if wanted is None and sorted(names) == ["blue", "green", "red"]:

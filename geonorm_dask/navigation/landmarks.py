@@ -91,7 +91,7 @@ def _box(standard: DiskView, view: DiskView, margin: float) -> tuple[int, int, i
     rows, columns = (np.linspace(-margin, size + margin, 5) for size in view.shape)
     rays = view.rays(*(part.ravel() for part in np.meshgrid(rows, columns)))
     found = standard.pixels_of(view.position[:, None] + rays * np.linalg.norm(view.position))
-    radius = math.asin(standard.radii[0] / np.linalg.norm(standard.position)) / standard.pixel_angles[0]
+    radius = standard.disk_radius / standard.pixel_angles[0]
     step, ends = 4 * _SPACING, []
     for axis in found:
         # A frame that holds nearly all of the disk counts as holding it all.

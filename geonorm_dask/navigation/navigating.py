@@ -11,6 +11,7 @@ import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import Image
+from geonorm_dask.core.times import parse_time
 from geonorm_dask.navigation.bands import candidate_bands, one_plane
 from geonorm_dask.navigation.chips import MATCHERS
 from geonorm_dask.navigation.disk_search import WIDE_ARC
@@ -94,8 +95,8 @@ def navigate(
 
 
 def _start_time(data: Image) -> datetime | None:
-    with suppress(KeyError, ValueError):
-        return datetime.fromisoformat(str(data.attrs["start_time"]))
+    with suppress(KeyError, GeonormError):
+        return parse_time(data.attrs["start_time"])
     return None
 
 

@@ -114,7 +114,7 @@ def _picture_grid(view: Grid | DiskView, bounds: Sequence[float] | None) -> Grid
     if bounds is None:
         # The Earth's whole disk where the picture holds it, and else the part that it does.
         box = choose_grid(view, resolution=size).bounds
-        radius = math.asin(view.radii[0] / np.linalg.norm(DiskView(view.grid).position)) * view.projection.height
+        radius = DiskView(view.grid).disk_radius * view.projection.height
         half = math.ceil(radius / size) * size
         whole = np.array([-half, -half, half, half])
         bounds = np.where(np.abs(np.subtract(box, whole)) < 0.02 * half, whole, box).tolist()
