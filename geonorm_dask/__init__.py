@@ -7,15 +7,38 @@ from geonorm_dask.core.errors import GeonormError, GeonormWarning
 from geonorm_dask.core.version import __version__
 
 if TYPE_CHECKING:
-    from geonorm_dask.io import open, save
+    from geonorm_dask.geometry import ground_model
+    from geonorm_dask.io import assemble, open, save
     from geonorm_dask.navigation import navigate
     from geonorm_dask.service import normalize
+    from geonorm_dask.simulation import simulate
     from geonorm_dask.warping import warp
 
-__all__ = ["GeonormError", "GeonormWarning", "__version__", "navigate", "normalize", "open", "save", "warp"]
+__all__ = [
+    "GeonormError",
+    "GeonormWarning",
+    "__version__",
+    "assemble",
+    "ground_model",
+    "navigate",
+    "normalize",
+    "open",
+    "save",
+    "simulate",
+    "warp",
+]
 
 # Imported on first use, so that `geonorm --help` does not wait for the numerical stack.
-_HOMES = {"navigate": "navigation", "normalize": "service", "open": "io", "save": "io", "warp": "warping"}
+_HOMES = {
+    "assemble": "io",
+    "ground_model": "geometry",
+    "simulate": "simulation",
+    "navigate": "navigation",
+    "normalize": "service",
+    "open": "io",
+    "save": "io",
+    "warp": "warping",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,6 +8,7 @@ import typer
 
 import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
+from geonorm_dask.cli import raw
 from geonorm_dask.cli.running import readings, running, split_bands, tell
 
 app = typer.Typer(
@@ -59,7 +60,7 @@ def demo(
     quiet: flag.Quiet = False,
     debug: flag.Debug = False,
 ) -> None:
-    """Simulate a mispointed disk, normalise it, and compare with the truth. Needs no data."""
+    """Simulate a mispointed raw acquisition, normalise it, and compare with the truth. Needs no data."""
     with running([], debug, scheduler, workers):
         from geonorm_dask.service.demo import run_demo
 
@@ -225,3 +226,7 @@ def warp(
         image = grid_for_file(scene, output, partial(gn.warp, dem=heights(dem), geoid=heights(geoid)), like, **grid)
         gn.save(image, output, dtype=dtype, overwrite=overwrite, progress=False if quiet else None)
         tell({"output": str(output), "grids": describe_image(image)["grids"]}, f"Wrote {output}", as_json, quiet)
+
+
+for _command in (raw.locate, raw.assemble, raw.instrument, raw.simulate):
+    app.command()(_command)

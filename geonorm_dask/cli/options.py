@@ -11,6 +11,7 @@ def _flag(panel: str, text: str, *names: str, **options: Any) -> Any:
 
 
 _INPUT, _NAVIGATION, _GRID, _OUTPUT, _RUNNING = "Input", "Navigation", "Grid", "Output", "Running"
+_TELEMETRY, _SIMULATION = "Telemetry", "Simulation"
 
 Inputs = Annotated[
     list[str], Argument(metavar="INPUT...", help="A file, or the bands or segments of one frame.", show_default=False)
@@ -53,6 +54,44 @@ Forecast = Annotated[
     Literal["auto", "carry", "sinusoid", "linear"], _flag(_NAVIGATION, "The default is a Kalman filter.", "--method")
 ]
 
+InstrumentName = Annotated[
+    str, Argument(metavar="INSTRUMENT", help="msu-gs, msu-mr, vissr, strip, or a TOML file.", show_default=False)
+]
+Instrument = Annotated[str, _flag(_INPUT, "A preset's name, or a TOML file.", "--instrument", metavar="NAME|FILE")]
+OrbitFile = Annotated[Path | None, _flag(_TELEMETRY, "time,x,y,z and perhaps vx,vy,vz.", "--orbit", metavar="CSV")]
+Tle = Annotated[Path | None, _flag(_TELEMETRY, "The orbit as two-line elements.", "--tle", metavar="FILE")]
+Attitude = Annotated[Path | None, _flag(_TELEMETRY, "time,roll,pitch,yaw or time,qx,qy,qz,qw.", metavar="CSV")]
+Frame = Annotated[
+    Literal["earth", "inertial"], _flag(_TELEMETRY, "Of state vectors and quaternions. The default is Earth-fixed.")
+]
+Ut1 = Annotated[float, _flag(_TELEMETRY, "UT1 - UTC, for a TLE or the inertial frame.", "--ut1-utc", metavar="SECONDS")]
+Scans = Annotated[
+    Path | None,
+    _flag(_TELEMETRY, "A row a scan: any of time, sweep_1, sweep_2... and step_1...", "--scans", metavar="CSV"),
+]
+AsAcquired = Annotated[bool, _flag(_INPUT, "Reverse scans are in order of time; turn them round.", "--as-acquired")]
+
+OrbitKind = Annotated[
+    Literal["geostationary", "elliptical", "low"] | None, _flag(_SIMULATION, "The default suits the instrument.")
+]
+Overhead = Annotated[float, _flag(_SIMULATION, "The longitude under the satellite. The default is 76.", metavar="DEG")]
+ScanCount = Annotated[int | None, _flag(_SIMULATION, "How many scans, or lines of a strip.", metavar="N")]
+Reduction = Annotated[int, _flag(_SIMULATION, "Make the pixels N times as large.", metavar="N")]
+Faults = Annotated[
+    list[str] | None,
+    _flag(
+        _SIMULATION,
+        "all, none, or any of pointing, drift, wobble, mirror, offsets, stripes, noise, cloud and lost, with commas, "
+        "each perhaps with =SIZE. The default is pointing,drift,noise,cloud.",
+        metavar="LIST",
+    ),
+]
+Seed = Annotated[int, _flag(_SIMULATION, "Chooses the faults' values and the clouds.", metavar="N")]
+
+Pixel = Annotated[tuple[float, float] | None, _flag(_INPUT, "Find this pixel on the ground.", metavar="ROW COLUMN")]
+Point = Annotated[tuple[float, float] | None, _flag(_INPUT, "Find this point in the image.", metavar="X Y")]
+GroundHeight = Annotated[float | None, _flag(_INPUT, "The ground's height above the ellipsoid.", metavar="METRES")]
+
 Crs = Annotated[str | None, _flag(_GRID, "An EPSG code, a PROJ string or WKT.", "--crs", metavar="CRS")]
 Resolution = Annotated[float | None, _flag(_GRID, "The pixel size, in the CRS's units.", metavar="SIZE")]
 Bounds = Annotated[
@@ -60,7 +99,8 @@ Bounds = Annotated[
 ]
 Rpc = Annotated[Path | None, _flag(_INPUT, "The image's RPC, if GDAL does not find it.", "--rpc", metavar="FILE")]
 Dem = Annotated[
-    str | None, _flag(_GRID, "For an RPC: the ground's height above the ellipsoid.", "--dem", metavar="FILE|METRES")
+    str | None,
+    _flag(_GRID, "For an RPC or raw scans: the ground's height above the ellipsoid.", "--dem", metavar="FILE|METRES"),
 ]
 Geoid = Annotated[
     str | None, _flag(_GRID, "The geoid's height, if the DEM is measured from it.", metavar="FILE|METRES")

@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 from filelock import FileLock
 from numba.core.caching import FunctionCache
+from numba.core.dispatcher import Dispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,6 +30,12 @@ class _LockedCache(FunctionCache):
     file different signatures under one number. A cache that cannot be used only costs a compilation.
     """
 
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        # numba watches only the kernel's own file, and would miss a change to a helper from another.
+        others = sorted(_helper_files(function, set()) - {function.__code__.co_filename})
+        self._cache_file._source_stamp = self._cache_file._source_stamp, [Path(name).stat().st_mtime for name in others]
+
     def _lock(self) -> FileLock:
         return FileLock(Path(self.cache_path) / "geonorm.lock", timeout=30)
 
@@ -42,11 +49,17 @@ class _LockedCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and cache it on disk where that is possible.
+def _helper_files(function: Any, seen: set[str]) -> set[str]:
+    """The files of the compiled functions that a function's module has imported, and of those that theirs have."""
+    for value in list(function.__globals__.values()):
+        if isinstance(value, Dispatcher) and value.py_func.__code__.co_filename not in seen:
+            seen.add(value.py_func.__code__.co_filename)
+            _helper_files(value.py_func, seen)
+    return seen
 
-    numba notices changes only in the kernel's own file, so keep its helpers there.
-    """
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and cache it on disk where that is possible."""
     return _cached(function, numba.njit(**_OPTIONS)(function))
 
 
@@ -56,7 +69,7 @@ def summing_kernel(function: Function) -> Function:
 
 
 def _cached(function: Function, dispatcher: Any) -> Function:
-    with contextlib.suppress(RuntimeError):  # numba found no directory that it can write
+    with contextlib.suppress(RuntimeError, OSError):  # numba found no directory that it can write
         dispatcher._cache = _LockedCache(function)
     return cast(Function, dispatcher)
 

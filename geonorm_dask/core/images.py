@@ -36,7 +36,7 @@ def layers(image: Image) -> list[Layer]:
     check_image(image)
     if not isinstance(image, xr.DataTree):
         return [image]
-    found: list[Layer] = [node.to_dataset() for node in image.subtree if _holds_pixels(node.dataset)]
+    found: list[Layer] = [node.to_dataset() for node in image.subtree if holds_pixels(node.dataset)]
     if not found:
         raise GeonormError("The tree holds no variable with rows and columns.")
     return sorted(found, key=lambda layer: -int(np.prod(pixel_shape(layer))))
@@ -48,13 +48,13 @@ def map_layers(image: AnyImage, function: Callable[[Any], Any]) -> AnyImage:
     if not isinstance(image, xr.DataTree):
         return cast(AnyImage, function(image))
     nodes = {
-        node.relative_to(image): function(node.to_dataset()) if _holds_pixels(node.dataset) else _bare(node)
+        node.relative_to(image): function(node.to_dataset()) if holds_pixels(node.dataset) else _bare(node)
         for node in image.subtree
     }
     return xr.DataTree.from_dict(nodes, name=image.name)
 
 
-def _holds_pixels(dataset: xr.Dataset) -> bool:
+def holds_pixels(dataset: xr.Dataset) -> bool:
     return any(variable.ndim >= 2 for variable in dataset.data_vars.values())
 
 
@@ -91,7 +91,11 @@ def bands(layer: Layer) -> Iterator[xr.DataArray]:
 
 def all_bands(image: Image) -> list[xr.DataArray]:
     """Every band of an image, in the order in which users number them."""
-    parts = [node.to_dataset() for node in image.leaves] if isinstance(image, xr.DataTree) else layers(image)
+    parts = (
+        [node.to_dataset() for node in image.leaves if holds_pixels(node.dataset)]
+        if isinstance(image, xr.DataTree)
+        else layers(image)
+    )
     return [band for part in parts for band in bands(part)]
 
 

@@ -1,14 +1,12 @@
 """All geometry as one thing: a mapping from output pixel to source pixel."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from geonorm_dask.core.blocks import Window
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.crs import Pair
 from geonorm_dask.geometry.grid import Grid
@@ -46,17 +44,6 @@ class Mapping(ABC):
         Points beyond the source's edges are continued smoothly, not cut off. The answer for a point
         may not depend on the other points in the call.
         """
-
-    def branches(self, tile: Window) -> Sequence["Branch"]:
-        """The separate looks that may cover a tile of the output. A scanner has one for each scan."""
-        return [Branch(self)]
-
-
-class Branch(NamedTuple):
-    """One look at the ground. If it owns only some source `rows`, it fades towards their ends."""
-
-    mapping: Mapping
-    rows: range | None = None
 
 
 @dataclass(frozen=True)
@@ -100,7 +87,7 @@ class Displacement(Mapping):
 
 @dataclass(frozen=True)
 class Chain(Mapping):
-    """`first` and then `second`, so that the pixels are resampled once. `first` may have branches.
+    """`first` and then `second`, so that the pixels are resampled once.
 
     `first` must not shrink by much, or `second`'s wiggles become finer than its spacing promises.
     """
@@ -118,7 +105,3 @@ class Chain(Mapping):
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> Pair:
         return self.second.locate(*self.first.locate(rows, columns))
-
-    def branches(self, tile: Window) -> Sequence[Branch]:
-        looks = self.first.branches(tile)
-        return [Branch(Chain(look.mapping, self.second), look.rows) for look in looks]

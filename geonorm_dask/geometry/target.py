@@ -12,19 +12,24 @@ from geonorm_dask.core.images import layers
 from geonorm_dask.core.limits import GRID_PIXELS, GRID_SIDE
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE, Pair
+from geonorm_dask.geometry.frames import surface_points
 from geonorm_dask.geometry.grid import Bounds, Grid
 from geonorm_dask.geometry.limb_plane import LimbPlane
 from geonorm_dask.geometry.metadata import grid_of_area, placed_geometry
+from geonorm_dask.geometry.overhead import disk_view, is_high, perspective_crs
 from geonorm_dask.geometry.rpc import RpcView
+from geonorm_dask.geometry.scanner import ScanView
 from geonorm_dask.geometry.swath_survey import SwathSurvey
 from geonorm_dask.geometry.view import DiskView
 
 Resolution = float | Sequence[float] | None
-Source = Grid | DiskView | RpcView
+Source = Grid | DiskView | RpcView | ScanView
 
 # A grid this many times larger than its source means that the projection is blowing up.
 _RUNAWAY = 12
 _SAMPLES = 129
+# Metres across which one UTM zone serves.
+_ONE_ZONE = 8e5
 
 
 def choose_grid(
@@ -56,12 +61,14 @@ def choose_grid(
     return _covering(wkt, _snapped(box, sizes, wkt), sizes)
 
 
-def grid_for_rpc(views: list[RpcView], projection: Any, resolution: Resolution, bounds: Sequence[float] | None) -> Grid:
-    """A grid that covers the image at each of the views' heights, by default in the UTM zone of its middle."""
-    if projection is None:
-        longitude, latitude = views[0].ground_of(np.array(views[0].shape[0] / 2), np.array(views[0].shape[1] / 2))
-        projection = f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) % 360 // 6)}"
-    wkt = crs.to_wkt(projection)
+def grid_for_sensor(
+    views: Sequence[RpcView | ScanView], projection: Any, resolution: Resolution, bounds: Sequence[float] | None
+) -> Grid:
+    """A grid that covers the image at each of the views' heights."""
+    if isinstance(views[0], ScanView) and is_high(views[0]):
+        disk = disk_view(views[0])
+        return choose_grid(disk, None, perspective_crs(disk) if projection is None else projection, resolution, bounds)
+    wkt = crs.to_wkt(_usual_crs(views[0]) if projection is None else projection)
     box = (
         _checked_bounds(bounds, wkt)
         if bounds is not None
@@ -69,6 +76,16 @@ def grid_for_rpc(views: list[RpcView], projection: Any, resolution: Resolution, 
     )
     sizes = _native_resolution(views[0], wkt, box) if resolution is None else _checked_resolution(resolution)
     return _covering(wkt, box if bounds is not None else _snapped(box, sizes, wkt), sizes)
+
+
+def _usual_crs(view: RpcView | ScanView) -> str:
+    """The UTM zone of the image's middle if the image is small enough, and else longitude and latitude."""
+    rows, columns = (np.array([[0.5, 0, 0, 1, 1], [0.5, 0, 1, 0, 1]]).T * np.subtract(view.shape, 1)).T
+    longitude, latitude = view.to_ground(rows, columns, LONGITUDE_LATITUDE)
+    points = surface_points(longitude, latitude, LONGITUDE_LATITUDE)
+    if not np.linalg.norm(points - points[0], axis=1).max() < _ONE_ZONE / 2:
+        return LONGITUDE_LATITUDE
+    return f"EPSG:{(32601 if latitude[0] >= 0 else 32701) + int((longitude[0] + 180) % 360 // 6)}"
 
 
 def grid_for_swath(
@@ -164,7 +181,7 @@ def _samples(source: Source) -> Pair:
     down, across = (part.ravel() for part in np.meshgrid(coarse, coarse, indexing="ij"))
     rows = np.concatenate([down, fine, fine, 0 * fine, 0 * fine + 1]) * height - 0.5
     columns = np.concatenate([across, 0 * fine, 0 * fine + 1, fine, fine]) * width - 0.5
-    if isinstance(source, RpcView) or (isinstance(source, Grid) and not crs.geostationary(source.wkt)):
+    if isinstance(source, RpcView | ScanView) or (isinstance(source, Grid) and not crs.geostationary(source.wkt)):
         return rows, columns
     view = DiskView(source) if isinstance(source, Grid) else source
     limb = LimbPlane(view).to_pixels(np.linspace(0, 2 * np.pi, 2881), 1 - 1e-9)

@@ -1,6 +1,7 @@
 """Files in and out."""
 
+from geonorm_dask.io.assembling import assemble
 from geonorm_dask.io.opening import open
 from geonorm_dask.io.saving import save
 
-__all__ = ["open", "save"]
+__all__ = ["assemble", "open", "save"]

@@ -10,9 +10,10 @@ import xarray as xr
 from dask.base import tokenize
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
-from geonorm_dask.core.images import Image, Layer, decoded, pixel_dimensions
+from geonorm_dask.core.images import Image, Layer, decoded, holds_pixels, pixel_dimensions
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
+from geonorm_dask.io import raw_layout
 from geonorm_dask.io.attributes import FORMAT_VERSION, VERSION_KEY
 
 #: Says which kind of object one of our files holds: "array", "dataset" or "tree".
@@ -39,7 +40,16 @@ def read_cf(path: Path, chunks: Any, wanted: Sequence[Any]) -> Image | list[xr.D
     if VERSION_KEY in root:
         check_format_version(str(path), root.pop(VERSION_KEY), FORMAT_VERSION)
     kind = root.pop(KIND_KEY, None)
+    raw = raw_layout.VERSION_KEY in getattr(groups.get(raw_layout.GROUP), "attrs", ())
+    acquisition = raw_layout.read_telemetry(groups.pop(raw_layout.GROUP)) if raw else None
     groups = {name: _decode(group, chunks, f"{token}{name}") for name, group in groups.items()}
+    if acquisition is not None:
+        groups = {
+            name: raw_layout.with_acquisition(group, acquisition) if holds_pixels(group) else group
+            for name, group in groups.items()
+        }
+        groups["/"].attrs.setdefault("start_time", acquisition.telemetry.start.isoformat())
+        kind = kind or ("tree" if len(groups) > 1 else "dataset")
     if kind == "tree":
         return xr.DataTree.from_dict({name: _placed(group) for name, group in groups.items()})
     if kind == "dataset":
@@ -115,7 +125,7 @@ def _chunks(array: xr.DataArray, requested: Any) -> dict[Hashable, int]:
 
 
 def _placed(layer: Any) -> Any:
-    if isinstance(layer, xr.Dataset) and not any(value.ndim >= 2 for value in layer.data_vars.values()):
+    if isinstance(layer, xr.Dataset) and not holds_pixels(layer):
         return layer
     return with_geometry(layer, read_geometry(layer)).transpose(..., "y", "x")
 

@@ -14,8 +14,9 @@ import zarr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from geonorm_dask.core.cluster import current_client
-from geonorm_dask.core.images import Image, bands, lazy_pixels
-from geonorm_dask.geometry.metadata import GRID_MAPPING
+from geonorm_dask.core.images import Image, bands, holds_pixels, lazy_pixels
+from geonorm_dask.geometry.metadata import GRID_MAPPING, MODEL
+from geonorm_dask.io import raw_layout
 from geonorm_dask.io.attributes import FORMAT_VERSION, VERSION_KEY, flat_attributes
 from geonorm_dask.io.cf_reader import KIND_KEY, ORDER_KEY, UNNAMED
 from geonorm_dask.io.storage import Storage, Survey, storage_of
@@ -29,12 +30,15 @@ _NETCDF_CHUNK = 512
 def write_cf(image: Image, path: Path, dtype: Any, advance: Advance) -> int:
     """Return how many values had to be clipped."""
     store = _ZarrStore(path) if path.suffix.lower() == ".zarr" else _NetcdfStore(path)
-    clipped = 0
+    clipped, telemetry = 0, raw_layout.telemetry_group(image)
     for group, dataset in _groups(image):
-        arrays = list(bands(dataset)) if any(value.ndim >= 2 for value in dataset.values()) else []
+        dataset = dataset if telemetry is None else dataset.drop_vars(MODEL, errors="ignore")
+        arrays = list(bands(dataset)) if holds_pixels(dataset) else []
         store.write_frame(group, _without_pixels(dataset, arrays))
         for array in arrays:
             clipped += _write_band(store, group, array, storage_of(array, dtype), advance)
+    if telemetry is not None:
+        store.write_frame(raw_layout.GROUP, _without_pixels(telemetry, []))
     store.finish()
     return clipped
 

@@ -19,6 +19,7 @@ from geonorm_dask.core.images import Layer, bands, holds_classes, lazy_pixels
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry
 from geonorm_dask.geometry.rpc import RpcView
+from geonorm_dask.geometry.scanner import RawFrame
 from geonorm_dask.geometry.swath import Swath
 from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.io.attributes import FORMAT_VERSION, VERSION_KEY
@@ -110,8 +111,9 @@ def _write_tiles(
 
 def _georeferencing(layer: Layer) -> dict[str, Any]:
     geometry = read_geometry(layer)
-    if isinstance(geometry, Swath):
-        raise GeonormError("A raster cannot hold a swath's coordinates. Warp it first, or write .nc or .zarr.")
+    if isinstance(geometry, Swath | RawFrame):
+        what = "a swath's coordinates" if isinstance(geometry, Swath) else "the telemetry of raw scans"
+        raise GeonormError(f"A raster cannot hold {what}. Warp it first, or write .nc or .zarr.")
     if isinstance(geometry, RpcView):
         return {"rpcs": rpc_for_gdal(geometry)}
     grid = geometry.grid if isinstance(geometry, DiskView) else geometry

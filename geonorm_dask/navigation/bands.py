@@ -8,14 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import (
-    Image,
-    all_bands,
-    band_positions,
-    decoded,
-    holds_classes,
-    lazy_pixels,
-)
+from geonorm_dask.core.images import Image, all_bands, band_positions, decoded, holds_classes, lazy_pixels
 
 _MOST_BANDS_TRIED = 4
 

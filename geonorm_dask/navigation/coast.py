@@ -1,8 +1,10 @@
 """Navigation by shorelines: match landmarks, fit, and repeat at ever finer scales."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import dask.array as da
@@ -79,13 +81,17 @@ class Coast:
 
 
 class CoastResult(NamedTuple):
-    """`model` has the other sweep axis if the landmarks have asked for it."""
+    """`model` has the other sweep axis if the landmarks have asked for it.
+
+    `refit` fits the same matches with another model, prior and start.
+    """
 
     model: ViewModel
     solution: Solution
     free: tuple[str, ...]
     coast: Coast
     landmarks: tuple[Landmark, ...]
+    refit: Callable[[ViewModel, Solution, Values], "CoastResult"]
 
 
 def landmark_key(longitude: float, latitude: float) -> tuple[float, float]:
@@ -189,10 +195,13 @@ class CoastMeasurer:
         return _Pass(ground, reasons, scores, found, sightings, corrections, math.sqrt(size.prod()))
 
     def _judged(self, final: _Pass, fit: CoastFit, prominence: float) -> CoastResult:
+        _check_agreement(_telling_distances(final, fit), len(final.reasons), prominence)
+        return self._result(final, fit)
+
+    def _result(self, final: _Pass, fit: CoastFit) -> CoastResult:
         sightings = final.sightings
         after = sightings.across(fit.held_out)
         before = sightings.across(self.model.pixels(self.prior.values, sightings.ground) - sightings.pixels)
-        _check_agreement(_telling_distances(final, fit), len(final.reasons), prominence)
         coast = Coast(
             len(final.reasons), len(after), int(fit.inliers.sum()), float(np.median(after)), float(np.median(before))
         )
@@ -201,7 +210,13 @@ class CoastMeasurer:
             # The coasts confirm the limb's answer and cannot better it.
             solution, free = replace(solution, values=self.prior.values), self.prior.names
             coast = replace(coast, error=coast.error_before)
-        return CoastResult(self.model, solution, free, coast, self._table(final, fit.inliers, solution.values))
+        table = self._table(final, fit.inliers, solution.values)
+        return CoastResult(self.model, solution, free, coast, table, partial(self._refit, final))
+
+    def _refit(self, final: _Pass, model: ViewModel, prior: Solution, start: Values) -> CoastResult:
+        return replace(self, model=model, prior=prior)._result(
+            final, CoastFitter(model, prior).fit(final.sightings, start)
+        )
 
     def _table(self, final: _Pass, inliers: np.ndarray, values: Values) -> tuple[Landmark, ...]:
         positions = self.model.pixels(values, final.ground)

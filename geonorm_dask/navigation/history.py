@@ -233,6 +233,7 @@ def _readings(temperatures: Mapping[str, Any] | None) -> dict[str, float]:
 
 def _instrument(navigation: Navigation) -> str:
     kind = "images with a header" if navigation.frame is None else "pictures with no header"
+    kind = "raw scans" if navigation.raw else kind
     return f"{kind} from {navigation.viewpoint.longitude % 360:g} degrees east" if navigation.viewpoint else kind
 
 
@@ -243,5 +244,5 @@ def _revised(navigation: Navigation, names: tuple[str, ...], values: np.ndarray,
     )
     model = ViewModel.whole_disk(navigation.viewpoint, navigation.frame, navigation.pixel_angle)
     found = Navigation.of(model, solution, navigation.status, navigation.method, navigation.free)
-    kept = ("viewpoint", "band", "limb", "coast", "warnings", "time")
+    kept = ("viewpoint", "band", "limb", "coast", "warnings", "time", "raw")
     return replace(found, **{name: getattr(navigation, name) for name in kept})

@@ -49,9 +49,13 @@ class _Start(NamedTuple):
     prominence: float
 
 
+def held(pixels: da.Array) -> da.Array:
+    return pixels.persist() if pixels.nbytes <= _HELD_BYTES else pixels
+
+
 def measure_band(pixels: da.Array, model: ViewModel, method: str, matcher: str, hints: Hints) -> Measurement:
     """Computes."""
-    pixels = pixels.persist() if pixels.nbytes <= _HELD_BYTES else pixels
+    pixels = held(pixels)
     overview, found = make_overview(pixels), Measurement(model)
     if method != "coast" or not model.has_header:
         try:

@@ -70,6 +70,15 @@ class ViewModel:
         projection = self.nominal.projection
         return Viewpoint(projection.longitude, projection.sweep, height=projection.height)
 
+    @property
+    def station(self) -> Viewpoint | None:
+        """The viewpoint, if successive frames share it."""
+        return self.viewpoint
+
+    @property
+    def is_raw(self) -> bool:
+        return False
+
     def with_sweep(self, sweep: str) -> "ViewModel":
         if sweep == self.viewpoint.sweep:
             return self

@@ -18,6 +18,7 @@ from geonorm_dask.navigation.disk_search import WIDE_ARC
 from geonorm_dask.navigation.history import History
 from geonorm_dask.navigation.measuring import Hints, Measurement, measure_band
 from geonorm_dask.navigation.model import Solution, ViewModel
+from geonorm_dask.navigation.raw import measure_raw, model_of
 from geonorm_dask.navigation.result import Navigation
 
 METHODS = ("auto", "limb", "coast", "history", "none")
@@ -42,7 +43,7 @@ def navigate(
     Parameters
     ----------
     data
-        An image with a geostationary header, or a picture opened with the satellite's longitude.
+        An image with a geostationary header, raw scans of the disk, or a picture opened with the satellite's longitude.
     method
         "auto" for the limb and then the shorelines, "limb" or "coast" for one of them, "history"
         for the history's smoothed value without measuring, or "none" to keep the header's geometry.
@@ -70,7 +71,7 @@ def navigate(
     check_choice("navigation method", method, METHODS)
     check_choice("matcher", matcher, MATCHERS)
     candidates, time = candidate_bands(data, band), _start_time(data)
-    model = ViewModel.of(candidates[0])
+    model = model_of(candidates[0])
     if method == "none":
         if not model.has_header:
             raise GeonormError("A picture with no header gets its scale from the limb, so it must be navigated.")
@@ -127,7 +128,8 @@ def _best_band(
 ) -> tuple[xr.DataArray, Measurement]:
     tried = []
     for array in candidates:
-        found = measure_band(one_plane(array), ViewModel.of(array), method, matcher, hints)
+        measure: Any = measure_raw if (model := model_of(array)).is_raw else measure_band
+        found = measure(one_plane(array), model, method, matcher, hints)
         if found.coasts or found.fault or (found.limb and method == "limb"):
             return array, found
         tried.append((array, found))

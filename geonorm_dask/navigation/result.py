@@ -10,12 +10,14 @@ import numpy as np
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.images import AnyImage, map_layers, with_history
-from geonorm_dask.geometry.metadata import with_geometry
+from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 from geonorm_dask.geometry.picture import Viewpoint
+from geonorm_dask.geometry.scanner import RawFrame
 from geonorm_dask.geometry.view import Pointing
 from geonorm_dask.navigation.coast import Coast, Landmark
 from geonorm_dask.navigation.limb import Limb
 from geonorm_dask.navigation.model import FRAME_NAMES, POINTING_NAMES, Solution, ViewModel
+from geonorm_dask.navigation.raw import model_of
 
 FORMAT_VERSION = 1
 
@@ -59,6 +61,8 @@ class Navigation:
         Reasons to look at the result.
     time
         When the frame began, in UTC, if that is known.
+    raw
+        Whether `pointing` corrects a scanner's model. Pixels are then those of an ideal disk of the band's resolution.
     """
 
     status: str
@@ -78,6 +82,7 @@ class Navigation:
     landmarks: tuple[Landmark, ...] = field(default=(), repr=False)
     warnings: tuple[str, ...] = ()
     time: datetime | None = None
+    raw: bool = False
 
     @classmethod
     def of(
@@ -90,7 +95,8 @@ class Navigation:
             method,
             Pointing(**{name: float(values[name]) for name in POINTING_NAMES}),
             frame=None if model.has_header else (float(values[FRAME_NAMES[0]]), float(values[FRAME_NAMES[1]])),
-            viewpoint=model.viewpoint,
+            viewpoint=model.station,
+            raw=model.is_raw,
             pixel_angle=math.degrees(math.sqrt(math.prod(model.view(values).pixel_angles))),
         )
         if solution is None:
@@ -127,7 +133,12 @@ class Navigation:
         return result
 
     def _apply_to_layer(self, layer: Any) -> Any:
-        model = ViewModel.of(layer)
+        geometry = read_geometry(layer)
+        if self.raw != isinstance(geometry, RawFrame):
+            raise GeonormError(
+                f"This navigation was {'' if self.raw else 'not '}made for raw scans, and so does not fit the image."
+            )
+        model = model_of(layer)
         if self.frame is None and not model.has_header:
             raise GeonormError("This navigation was made for an image with a header, and the picture has none.")
         if self.viewpoint is not None:
@@ -137,6 +148,8 @@ class Navigation:
                     f"and the image is from {model.viewpoint.longitude:g}."
                 )
             model = model.with_sweep(self.viewpoint.sweep)
+        if isinstance(geometry, RawFrame):
+            return with_geometry(layer, geometry.pointed(self.pointing))
         view = model.view(self.solution().values)
         return with_geometry(layer, view.grid if self.pointing == Pointing() else view)
 

@@ -1,4 +1,4 @@
-"""The demonstration: simulate a mispointed disk, normalise it, and compare with the truth."""
+"""The demonstration: simulate a mispointed raw acquisition, normalise it, and compare with the truth."""
 
 from pathlib import Path
 from typing import Any
@@ -8,58 +8,80 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from geonorm_dask.core.blocks import Window
+from geonorm_dask.core.images import all_bands
+from geonorm_dask.geometry import ground_model
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.metadata import placed_geometry
+from geonorm_dask.geometry.frames import surface_points
+from geonorm_dask.geometry.metadata import read_geometry
+from geonorm_dask.geometry.overhead import disk_view
 from geonorm_dask.io import open, save
 from geonorm_dask.io.staging import check_destination, staged
 from geonorm_dask.navigation import navigate
 from geonorm_dask.service.normalizing import normalize
-from geonorm_dask.service.pictures import draw_with_shorelines
-from geonorm_dask.simulation.disk import SimulatedDisk
+from geonorm_dask.service.pictures import draw_pixels, draw_with_shorelines
+from geonorm_dask.simulation import simulate
+from geonorm_dask.warping import warp
 
-_DISK = SimulatedDisk(longitude=40.0, size=1600, roll=0.21, pitch=-0.33)
-_DETAIL_CENTRE = (53.0, 24.0)  # the Persian Gulf
-_DETAIL_PIXELS = 110
+# Red, near infrared and green, in which land looks about as it should.
+_COLOURS = ["B02", "B03", "B01"]
+_DETAIL_CENTRE = (53.0, 25.0)  # the Persian Gulf
+_DETAIL_PIXELS = 150
 
 
 def run_demo(folder: Path, overwrite: bool, progress: bool | None) -> dict[str, Any]:
     """Write the input, the map and a picture into `folder`, and return the figures."""
-    paths = {name: folder / name for name in ("mispointed.tif", "normalized.tif", "before-after.png")}
-    for path in paths.values():
+    paths = [folder / name for name in ("raw.zarr", "normalized.tif", "before-after.png")]
+    for path in paths:
         check_destination(path, overwrite)
-    source, output, picture = paths.values()
-    scene: Any = open(save(_DISK.image(), source, overwrite=overwrite, progress=progress))
-    navigation = navigate(scene, strict=True)
-    result: Any = open(save(normalize(scene, navigate=navigation), output, overwrite=overwrite, progress=progress))
-    errors = _error(scene), _error(navigation.apply(scene))
+    source, output, picture = paths
+    simulated = simulate(
+        "msu-gs", longitude=45.0, reduction=6, channels=_COLOURS, faults="pointing,drift,noise,cloud=0.25"
+    )
+    raw: Any = open(save(simulated, source, overwrite=overwrite, progress=progress))
+    navigation = navigate(raw, strict=True)
+    written = save(normalize(raw, navigate=navigation), output, overwrite=overwrite, progress=progress)
+    errors = error_against_truth(raw, "B03"), error_against_truth(navigation.apply(raw), "B03")
     with staged(picture, overwrite) as draft:
-        _before_and_after(scene, result, errors).savefig(draft, dpi=100)
+        _before_and_after(_coloured(raw), _coloured(warp(raw)), _coloured(open(written)), errors).savefig(
+            draft, dpi=100
+        )
     return {
-        "outputs": [str(path) for path in paths.values()],
+        "outputs": [str(path) for path in paths],
         "navigation": navigation.to_dict(),
         "error_before_pixels": errors[0],
         "error_after_pixels": errors[1],
     }
 
 
-def _error(image: xr.DataArray) -> float:
-    """RMS pixels between where the ground truly is in the image and where its geometry says."""
-    rows, columns = np.mgrid[0 : _DISK.size : 20.0, 0 : _DISK.size : 20.0]
-    found = placed_geometry(image).from_ground(*_DISK.ground(rows, columns), LONGITUDE_LATITUDE)
-    return float(np.sqrt(np.nanmean((found[0] - rows) ** 2 + (found[1] - columns) ** 2)))
+def error_against_truth(raw: Any, channel: str) -> float:
+    """RMS pixels of the ideal disk by which a simulated channel's model misses its check points."""
+    band: Any = next(band for band in all_bands(raw) if band.name == channel)
+    rows, columns, *truth = (
+        raw["truth"][f"{channel}_{name}"].values for name in ("row", "column", "longitude", "latitude")
+    )
+    disk = disk_view(read_geometry(band).view(band))  # type: ignore[union-attr]
+    true, found = (
+        np.array(disk.pixels_of(surface_points(longitude, latitude, LONGITUDE_LATITUDE).T))
+        for longitude, latitude in (truth, ground_model(band).to_ground(rows, columns))
+    )
+    return float(np.sqrt(np.nanmean(((found - true) ** 2).sum(axis=0))))
 
 
-def _before_and_after(before: xr.DataArray, after: xr.DataArray, errors: tuple[float, float]) -> Figure:
-    figure = Figure(figsize=(10, 7.9), layout="constrained")
-    axes = figure.subplots(2, 2, height_ratios=(1, 0.5))
-    for column, (title, image) in enumerate((("Before", before), ("After", after))):
-        centre = placed_geometry(image).from_ground(
-            np.array(_DETAIL_CENTRE[0]), np.array(_DETAIL_CENTRE[1]), LONGITUDE_LATITUDE
-        )
-        row, middle, half = int(centre[0]), int(centre[1]), _DETAIL_PIXELS // 2
-        draw_with_shorelines(axes[0, column], image)
-        draw_with_shorelines(
-            axes[1, column], image, Window(row - half, row + half, middle - 2 * half, middle + 2 * half)
-        )
-        axes[0, column].set_title(f"{title}: {errors[column]:.2f} px from the truth")
+def _coloured(image: Any) -> xr.DataArray:
+    by_name = {band.name: band for band in all_bands(image)}
+    return xr.concat([by_name[name] for name in _COLOURS], "band", coords="minimal", compat="override")
+
+
+def _before_and_after(
+    raw: xr.DataArray, before: xr.DataArray, after: xr.DataArray, errors: tuple[float, float]
+) -> Figure:
+    figure = Figure(figsize=(13, 6.9), layout="constrained")
+    axes = figure.subplots(2, 3, height_ratios=(1, 0.5))
+    titles = "Raw scans", f"By the telemetry: {errors[0]:.1f} px from the truth", f"Normalised: {errors[1]:.2f} px"
+    for column, (title, image) in enumerate(zip(titles, (raw, before, after), strict=True)):
+        row, middle = (int(place) for place in ground_model(image).from_ground(*_DETAIL_CENTRE))
+        draw, half = draw_with_shorelines if column else draw_pixels, _DETAIL_PIXELS // 2
+        draw(axes[0, column], image)
+        draw(axes[1, column], image, Window(row - half, row + half, middle - 2 * half, middle + 2 * half))
+        axes[0, column].set_title(title)
     return figure

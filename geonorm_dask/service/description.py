@@ -8,9 +8,11 @@ import xarray as xr
 
 from geonorm_dask.core.images import Image, Layer, bands, layers, pixel_shape
 from geonorm_dask.geometry import crs
+from geonorm_dask.geometry.acquisition import Acquisition
 from geonorm_dask.geometry.metadata import read_geometry
 from geonorm_dask.geometry.picture import Picture
 from geonorm_dask.geometry.rpc import RpcView
+from geonorm_dask.geometry.scanner import RawFrame
 from geonorm_dask.geometry.swath import Swath
 from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.io.attributes import plain
@@ -42,11 +44,23 @@ def _geometry(layer: Layer) -> dict[str, Any]:
         return {"geometry": "none: give the satellite's --longitude to navigate it"}
     if isinstance(geometry, Picture):
         return {"geometry": "a picture of the disk, not yet navigated", "viewpoint": asdict(geometry.viewpoint)}
+    if isinstance(geometry, RawFrame):
+        return _raw_geometry(geometry.acquisition)
     if isinstance(geometry, RpcView | Swath):
         return {"geometry": "an RPC" if isinstance(geometry, RpcView) else "a longitude and a latitude for each pixel"}
     grid = geometry.grid if isinstance(geometry, DiskView) else geometry
     found = {"geometry": crs.describe(grid.wkt), "resolution": grid.resolution, "bounds": grid.bounds, "crs": grid.wkt}
     return {**found, "pointing": asdict(geometry.pointing)} if isinstance(geometry, DiskView) else found
+
+
+def _raw_geometry(acquisition: Acquisition) -> dict[str, Any]:
+    instrument, telemetry, (first, last) = acquisition.instrument, acquisition.telemetry, acquisition.span
+    recorded = [*sorted(set(telemetry.arrays) - {"orbit_time", "attitude_time"}), *["TLE"] * bool(telemetry.tle)]
+    text = f"raw, from {instrument.name} ({instrument.kind}): {telemetry.scans} scans in {last - first:.1f} s"
+    return {
+        "geometry": f"{text}, with {', '.join(recorded)}" if recorded else text,
+        "pointing": asdict(acquisition.pointing),
+    }
 
 
 def description_text(description: dict[str, Any]) -> str:

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from geonorm_dask.core.errors import check_choice
-from geonorm_dask.core.images import AnyImage, Image, layers, map_layers
+from geonorm_dask.core.images import AnyImage, Image, all_bands, layers, map_layers
 from geonorm_dask.geometry import crs as reference_systems
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import placed_geometry, read_geometry
+from geonorm_dask.geometry.overhead import is_high, perspective_crs
 from geonorm_dask.geometry.rpc import RpcView
+from geonorm_dask.geometry.scanner import RawFrame
 from geonorm_dask.geometry.swath import Swath
 from geonorm_dask.geometry.target import Resolution, choose_grid
 from geonorm_dask.geometry.view import DiskView
@@ -21,9 +23,6 @@ from geonorm_dask.navigation import navigate as measure
 from geonorm_dask.navigation.navigating import METHODS
 from geonorm_dask.warping import warp
 from geonorm_dask.warping.images import RESAMPLING
-
-# A satellite farther than this from the equator sees ground that no geostationary one does.
-_GEOSTATIONARY_LATITUDE = 16.0
 
 
 def normalize(
@@ -46,7 +45,7 @@ def normalize(
     Parameters
     ----------
     data
-        An image with a geostationary header, or a picture opened with the satellite's longitude.
+        An image with a geostationary header, raw scans, or a picture opened with the satellite's longitude.
     navigate
         A method of `navigate`, or a navigation that has already been made.
     history, strict
@@ -68,9 +67,9 @@ def normalize(
     if navigation.status == "nominal" and _is_map(data):
         return warp(data, like, crs=crs, resolution=resolution, bounds=bounds, resampling=resampling)
     placed = navigation.apply(data)
-    geometry = placed_geometry(layers(placed)[0])
+    geometry = read_geometry(layers(placed)[0])
     if like is None and crs is None and isinstance(geometry, DiskView):
-        crs = _overhead_view(geometry)
+        crs = perspective_crs(geometry)
     if navigation.frame is not None and like is None and crs is None and resolution is None:
 
         def warp_layer(layer: Any) -> Any:
@@ -91,18 +90,11 @@ def navigation_of(data: Image, method: str, **options: Any) -> Navigation:
 def _is_map(data: Image) -> bool:
     """Whether the image is placed in some way other than as a view of the disk."""
     geometry = read_geometry(layers(data)[0])
+    if isinstance(geometry, RawFrame):
+        return not is_high(geometry.view(all_bands(data)[0]))
     return isinstance(geometry, RpcView | Swath) or (
         isinstance(geometry, Grid) and not reference_systems.geostationary(geometry.wkt)
     )
-
-
-def _overhead_view(view: DiskView) -> str | None:
-    """The projection for a satellite on a high elliptical orbit: the Earth as seen from there."""
-    if abs(view.pointing.latitude) <= _GEOSTATIONARY_LATITUDE:
-        return None
-    height = view.projection.height + view.pointing.height_offset
-    centre = f"+lat_0={view.pointing.latitude:.1f} +lon_0={view.projection.longitude:g}"
-    return f"+proj=nsper {centre} +h={height:.0f} +R=6371000"
 
 
 def _picture_grid(view: Grid | DiskView, bounds: Sequence[float] | None) -> Grid:

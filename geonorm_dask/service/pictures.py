@@ -9,31 +9,39 @@ from matplotlib.axes import Axes
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.images import Layer, bands, decoded, lazy_pixels, pixel_shape
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.metadata import placed_geometry
+from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.metadata import placed_geometry, read_geometry
 from geonorm_dask.geometry.shorelines import shoreline_pixels
+from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.navigation import Navigation
 from geonorm_dask.navigation.coast import Landmark
 
 _MOST_PIXELS_ACROSS = 1400
 
 
-def draw_with_shorelines(axes: Axes, layer: Layer, window: Window | None = None) -> None:
-    """Computes a reduced copy of the first band, or of three as colour."""
+def draw_pixels(axes: Axes, layer: Layer, window: Window | None = None) -> Window:
+    """Computes a reduced copy of the first band, or of three as colour. The stretch leaves space out."""
     window = (window or Window.whole(pixel_shape(layer))).intersection(Window.whole(pixel_shape(layer)))
     values, factor = _reduced(layer, window)
-    geometry = placed_geometry(layer)
-    rows, columns = (np.arange(0, size, 4) for size in values.shape[-2:])
-    places = np.meshgrid(window.top + rows * factor, window.left + columns * factor, indexing="ij")
-    earth = values[..., ::4, ::4][..., np.isfinite(geometry.to_ground(places[0], places[1], LONGITUDE_LATITUDE)[0])]
+    earth = values[..., ::4, ::4]
+    if isinstance(geometry := read_geometry(layer), Grid | DiskView):
+        rows, columns = (np.arange(0, size, 4) for size in values.shape[-2:])
+        places = np.meshgrid(window.top + rows * factor, window.left + columns * factor, indexing="ij")
+        earth = earth[..., np.isfinite(geometry.to_ground(places[0], places[1], LONGITUDE_LATITUDE)[0])]
     low, high = np.nanpercentile(earth, [0.5, 99.5]) if np.isfinite(earth).any() else (0.0, 1.0)
     shown = np.nan_to_num(np.clip((values - low) / ((high - low) or 1), 0, 1))
     bottom, right = window.top + values.shape[-2] * factor, window.left + values.shape[-1] * factor
     extent = (window.left - 0.5, right - 0.5, bottom - 0.5, window.top - 0.5)
     axes.imshow(np.moveaxis(shown, 0, -1) ** 0.75 if shown.ndim == 3 else shown, "gray", vmin=0, vmax=1, extent=extent)
+    axes.set(xlim=extent[:2], ylim=extent[2:], xticks=[], yticks=[])
+    return window
+
+
+def draw_with_shorelines(axes: Axes, layer: Layer, window: Window | None = None) -> None:
+    geometry, window = placed_geometry(layer), draw_pixels(axes, layer, window)
     close = max(window.shape) < max(pixel_shape(layer)) / 4
     rows, columns = shoreline_pixels(geometry, "i" if close else "l")
     axes.plot(columns, rows, color="#ffd400", linewidth=0.7 if close else 0.35)
-    axes.set(xlim=extent[:2], ylim=extent[2:], xticks=[], yticks=[])
 
 
 def draw_landmarks(axes: Axes, navigation: Navigation, longest: float) -> None:

@@ -18,6 +18,7 @@ from geonorm_dask.core.version import __version__
 from geonorm_dask.io.staging import check_destination, staged
 from geonorm_dask.navigation import Navigation
 from geonorm_dask.navigation.coast import Landmark
+from geonorm_dask.navigation.raw import as_disk
 from geonorm_dask.service.pictures import draw_landmarks, draw_with_shorelines
 
 FORMAT_VERSION = 1
@@ -73,6 +74,7 @@ def _pictures(navigation: Navigation, placed: Any) -> list[str]:
     array = next((band for band in arrays if str(band.name) == navigation.band), arrays[0])
     if "band" in array.dims and navigation.band in (names := [str(name) for name in array["band"].values]):
         array = array.isel(band=names.index(str(navigation.band)))
+    array = as_disk(array) if navigation.raw else array
     whole = Figure(figsize=(10.5, 10.5), layout="constrained")
     draw_with_shorelines(axes := whole.subplots(), array)
     if navigation.landmarks:

@@ -1,1 +1,5 @@
-"""Synthetic imagery with known errors. It traces rays forward, and shares no geometry with what it tests."""
+"""Raw acquisitions with known faults. Rays are traced forwards only, by code that nothing else uses."""
+
+from geonorm_dask.simulation.simulating import simulate
+
+__all__ = ["simulate"]

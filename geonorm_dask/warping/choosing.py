@@ -3,19 +3,24 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import xarray as xr
+
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import Layer
+from geonorm_dask.core.images import Layer, bands
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import reprojection
 from geonorm_dask.geometry.metadata import source_geometry
+from geonorm_dask.geometry.overhead import is_high
 from geonorm_dask.geometry.rpc import RpcView
+from geonorm_dask.geometry.scanner import RawFrame, ScanView
 from geonorm_dask.geometry.swath import Swath
 from geonorm_dask.geometry.swath_survey import SwathSurvey, survey_swath
-from geonorm_dask.geometry.target import choose_grid, grid_for_rpc, grid_for_swath
+from geonorm_dask.geometry.target import choose_grid, grid_for_sensor, grid_for_swath
 from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.warping.engine import Engine
 from geonorm_dask.warping.graph import Warp
 from geonorm_dask.warping.relief import ReliefWarp
+from geonorm_dask.warping.scans import scan_engine
 from geonorm_dask.warping.swaths import SwathWarp
 from geonorm_dask.warping.terrain import Terrain
 
@@ -23,17 +28,18 @@ from geonorm_dask.warping.terrain import Terrain
 class Source(NamedTuple):
     """An image's geometry, with the terrain if that is not level."""
 
-    geometry: Grid | DiskView | RpcView | SwathSurvey
+    geometry: Grid | DiskView | RpcView | ScanView | SwathSurvey
     terrain: Terrain | None = None
 
     @classmethod
     def of(cls, layer: Layer, terrain: Terrain | None) -> "Source":
         """Computes, for a swath."""
-        geometry = source_geometry(layer)
-        if isinstance(geometry, RpcView) and terrain is not None:
+        geometry: Any = source_geometry(layer)
+        geometry = geometry.view(next(bands(layer))) if isinstance(geometry, RawFrame) else geometry
+        if isinstance(geometry, RpcView | ScanView) and terrain is not None:
             return cls(geometry, terrain) if terrain.surfaces else cls(replace(geometry, height=terrain.level))
         if terrain is not None:
-            raise GeonormError("A DEM is used only for an image with an RPC. This one is placed without heights.")
+            raise GeonormError("A DEM is used only with an RPC or raw scans. This image is placed without heights.")
         return cls(survey_swath(geometry) if isinstance(geometry, Swath) else geometry)
 
     def grid(self, like: Any, crs: Any, resolution: Any, bounds: Any) -> Grid:
@@ -42,10 +48,20 @@ class Source(NamedTuple):
             return choose_grid(self.geometry, like, crs, resolution, bounds)  # type: ignore[arg-type]
         if isinstance(self.geometry, SwathSurvey):
             return grid_for_swath(self.geometry, crs, resolution, bounds)
-        heights = self.terrain.range_under(self.geometry) if self.terrain and bounds is None else [self.geometry.height]
-        return grid_for_rpc([replace(self.geometry, height=height) for height in heights], crs, resolution, bounds)
+        views = [self.geometry]
+        if self.terrain and bounds is None and not (isinstance(self.geometry, ScanView) and is_high(self.geometry)):
+            views = [replace(self.geometry, height=height) for height in self.terrain.range_under(self.geometry)]
+        return grid_for_sensor(views, crs, resolution, bounds)
+
+    def of_band(self, band: xr.DataArray) -> "Source":
+        """The channels of a raw acquisition look in slightly different directions."""
+        if not isinstance(self.geometry, ScanView):
+            return self
+        return self._replace(geometry=replace(self.geometry, channel=self.geometry.frame.view(band).channel))
 
     def engine(self, grid: Grid, chunks: Any) -> Engine:
+        if isinstance(self.geometry, ScanView):
+            return scan_engine(self.geometry, grid, self.terrain, chunks)
         if isinstance(self.geometry, SwathSurvey):
             return SwathWarp(self.geometry, grid, chunks)
         if isinstance(self.geometry, RpcView) and self.terrain:

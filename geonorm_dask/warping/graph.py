@@ -6,10 +6,12 @@ import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from geonorm_dask.core.blocks import Window
+from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import Mapping
 from geonorm_dask.warping.engine import Engine, Job
+from geonorm_dask.warping.lattice import Lattice
 from geonorm_dask.warping.plan import Block, Piece, plan_blocks
-from geonorm_dask.warping.sampling import BILINEAR, RADII, resample
+from geonorm_dask.warping.sampling import RADII, resample
 
 
 class Warp(Engine):
@@ -19,12 +21,12 @@ class Warp(Engine):
         self, mapping: Mapping, source_shape: tuple[int, int], shape: tuple[int, int], chunks: Any = None
     ) -> None:
         super().__init__((mapping, source_shape), shape, chunks)
-        self._mapping, self._source_shape, self.wraps = mapping, source_shape, mapping.wraps
+        self._lattice, self.wraps = Lattice(mapping, shape, Window.whole(source_shape)), mapping.wraps
         self._plans: dict[int, dict[tuple[int, int], Block]] = {}
 
     def plan(self, method: int) -> dict[tuple[int, int], Block]:
         if method not in self._plans:
-            self._plans[method] = plan_blocks(self._mapping, self._source_shape, self.chunks, RADII[method])
+            self._plans[method] = plan_blocks(self._lattice, self.chunks, RADII[method])
         return self._plans[method]
 
     def overlaps(self, method: int) -> bool:
@@ -32,7 +34,7 @@ class Warp(Engine):
 
     def _task(self, job: Job) -> Task | None:
         pieces = self.plan(job.method)[job.place].pieces
-        if [(piece.tile, piece.blended) for piece in pieces] == [(job.tile, False)]:
+        if [piece.tile for piece in pieces] == [job.tile]:
             return self._piece_task(job.key, job, 0, pieces[0])
         keys = [(f"warp-part-{job.key[0][5:]}", *job.key[1:], number) for number in range(len(pieces))]
         for number, (key, piece) in enumerate(zip(keys, pieces, strict=True)):
@@ -44,38 +46,33 @@ class Warp(Engine):
         work: Any = DataNode(None, piece)
         if piece.cells is None:
             shared = (f"warp-lattice-{self._token}", job.method, *job.place, number)
-            job.graph[shared], work = Task(shared, _with_cells, work), TaskRef(shared)
+            model = f"warp-model-{self._token}"  # it can be large, and so goes into the graph once
+            job.graph[model] = DataNode(model, self._lattice)
+            job.graph[shared], work = Task(shared, _with_cells, TaskRef(model), work), TaskRef(shared)
         return Task(key, _warp_piece, job.read(piece.window), work, job.method)
 
 
-def _with_cells(piece: Piece) -> Piece:
-    return piece._replace(cells=piece.lattice.cells(piece.tile))
+def finer_grid(grid: Grid, scale: float) -> Grid | None:
+    """The grid cut up to the source's resolution, if it is `scale` times as coarse and that is worth it.
+
+    An engine that cannot widen its kernel draws on this grid, which `Warp` then reduces without aliasing.
+    """
+    factor = int(scale + 0.4)
+    first, shape = 0.5 / max(factor, 1) - 0.5, (grid.shape[0] * factor, grid.shape[1] * factor)
+    return grid.part(first, first, shape, (1 / factor, 1 / factor)) if factor >= 2 else None
 
 
-def _warp_piece(pixels: np.ndarray, piece: Piece, method: int) -> Any:
-    cells = piece.cells
-    assert cells is not None
-    values = resample(pixels, piece.window, cells, piece.tile, method)
-    if not piece.blended:
-        return values
-    # A scan's weight falls linearly from its middle to its edges (Gektin et al. 2011, (7)).
-    scan = piece.lattice.limits
-    offsets = np.arange(piece.window.top, piece.window.bottom) - (scan.top + scan.bottom - 1) / 2
-    profile = (1 - 2 * np.abs(offsets) / scan.shape[0]).astype(pixels.dtype)
-    weights = np.broadcast_to(profile[:, None], piece.window.shape)
-    return values, resample(weights, piece.window, cells, piece.tile, BILINEAR)
+def _with_cells(lattice: Lattice, piece: Piece) -> Piece:
+    return piece._replace(cells=lattice.cells(piece.tile))
+
+
+def _warp_piece(pixels: np.ndarray, piece: Piece, method: int) -> np.ndarray:
+    assert piece.cells is not None
+    return resample(pixels, piece.window, piece.cells, piece.tile, method)
 
 
 def _join(tile: Window, planes: tuple[int, ...], dtype: np.dtype, tiles: list[Window], parts: list[Any]) -> np.ndarray:
-    """Put a block together from its parts: side by side, or as a weighted mean of scans."""
     result = np.full((*planes, *tile.shape), np.nan, dtype)
-    if not any(isinstance(part, tuple) for part in parts):
-        for place, values in zip(tiles, parts, strict=True):
-            result[place.within(tile)] = values
-        return result
-    total, weight = np.zeros((2, *result.shape))
-    for place, (values, weights) in zip(tiles, parts, strict=True):
-        valid = np.isfinite(values)
-        total[place.within(tile)] += np.where(valid, values * weights, 0)
-        weight[place.within(tile)] += np.where(valid, weights, 0)
-    return np.divide(total, weight, out=result, where=weight > 0, casting="same_kind")
+    for place, values in zip(tiles, parts, strict=True):
+        result[place.within(tile)] = values
+    return result

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import (
@@ -52,11 +53,11 @@ def warp(
     ----------
     data
         A DataArray, Dataset or DataTree with a map grid, a satpy `area`, an applied navigation, an RPC,
-        or a longitude and a latitude for each pixel.
+        raw scans, or a longitude and a latitude for each pixel.
     like
         An image or a pyresample `AreaDefinition` whose grid to use, in place of the next three.
     crs
-        Whatever PROJ accepts. By default the image's own, UTM for an RPC, and EPSG:4326 for a swath.
+        Whatever PROJ accepts. By default the image's own, or one that suits its sensor.
     resolution
         The pixel size, or (width, height), in the units of `crs`. By default, the source's.
     bounds
@@ -65,7 +66,7 @@ def warp(
         "nearest", "bilinear", "cubic", "lanczos" or "average". All but "nearest" widen with the local
         scale, so shrinking does not alias. "auto" is "nearest" for masks and classes, else "bilinear".
     dem, geoid
-        For an image with an RPC: the ground's height, and the geoid's if the DEM's are measured from it.
+        For an RPC or raw scans: the ground's height, and the geoid's if the DEM's are measured from it.
         Each is an image in any CRS, or a number of metres.
     chunks
         Rows and columns of an output block. The values do not depend on it.
@@ -88,8 +89,7 @@ def warp(
 
     def warp_layer(layer: Layer) -> Layer:
         source = Source.of(layer, terrain)
-        grid = source.grid(like, crs, resolution, bounds)
-        return _warp_layer(layer, grid, source.engine(grid, chunks), resampling)
+        return _warp_layer(layer, source, source.grid(like, crs, resolution, bounds), chunks, resampling)
 
     if resolution is not None and len(layers(data)) > 1:
         # One resolution for a tree means one grid.
@@ -98,9 +98,13 @@ def warp(
     return map_layers(data, warp_layer)
 
 
-def _warp_layer(layer: Any, grid: Grid, engine: Engine, resampling: str) -> Any:
-    variables, used = {}, set()
+def _warp_layer(layer: Any, source: Source, grid: Grid, chunks: Any, resampling: str) -> Any:
+    variables, used, engines = {}, set(), {}
     for band in bands(layer):
+        own = source.of_band(band)
+        if (key := None if own is source else tokenize(own.geometry)) not in engines:
+            engines[key] = own.engine(grid, chunks)
+        engine = engines[key]
         automatic = NEAREST if holds_classes(band) else BILINEAR
         method = METHODS.get(resampling, automatic)
         variables[band.name] = _warp_band(decoded(band), engine, method)

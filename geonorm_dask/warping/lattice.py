@@ -24,8 +24,8 @@ _LARGEST_SIZE = 128
 _WIDEST_SPAN = 2048
 _WIDEST_SCALE = 512.0
 
-_NODES = np.stack(np.meshgrid(np.arange(5.0), np.arange(5.0), indexing="ij")) / 4
-_RING = np.array([(i, j) for i in range(-1, 6) for j in range(-1, 6) if {i, j} & {-1, 5}]).T / 4
+NODES = np.stack(np.meshgrid(np.arange(5.0), np.arange(5.0), indexing="ij")) / 4
+RING = np.array([(i, j) for i in range(-1, 6) for j in range(-1, 6) if {i, j} & {-1, 5}]).T / 4
 _QUARTERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 # The parabola through nodes 0, 2 and 4, evaluated at all five.
 _PARABOLA = np.array([[1, 0, 0], [0.375, 0.75, -0.125], [0, 1, 0], [-0.125, 0.75, 0.375], [0, 0, 1]])
@@ -55,22 +55,14 @@ class Lattice:
 
     def cells(self, tile: Window, tolerance: float = TOLERANCE) -> Cells:
         """The cells that touch a tile of the output and see the source."""
-        size = self._root_size()
-        starts = (np.arange(low // size * size, high, size) for low, high in (tile[:2], tile[2:]))
-        corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 2)
-        levels = []
+        size = root_size(self.mapping.spacing, self.output_shape)
+        corners, levels = root_corners(tile, size), []
         while len(corners):
             finished, rough = self._level(corners, size, tolerance)
             levels.append(finished)
             size //= 2
-            corners = (corners[rough, None] + size * _QUARTERS).reshape(-1, 2)
-            corners = corners[_touching(corners, size, tile)]
+            corners = quarters(corners[rough], size, tile)
         return Cells(*(np.concatenate(parts) for parts in zip(*levels, strict=True)))
-
-    def _root_size(self) -> int:
-        # A small output gets small cells, so that the Earth cannot hide between two nodes.
-        wanted = min(_LARGEST_SIZE, 4 * self.mapping.spacing, max(self.output_shape) / 4)
-        return max(EXACT_SIZE, 2 ** math.floor(math.log2(wanted)) if wanted > 1 else 0)
 
     def _locate(self, corners: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = (np.add.outer(corners[:, axis], offsets[axis]) for axis in (0, 1))
@@ -79,7 +71,7 @@ class Lattice:
 
     def _level(self, corners: np.ndarray, size: int, tolerance: float) -> tuple[Cells, np.ndarray]:
         nodes = np.empty((len(corners), 4, 5, 5))
-        nodes[:, 0], nodes[:, 1] = self._locate(corners, size * _NODES)
+        nodes[:, 0], nodes[:, 1] = self._locate(corners, size * NODES)
         limits = np.array(self.limits) - 0.5
         errors, extents, counts = _assess(nodes, size, limits)
         # The bounding box of a cell's nodes, grown by its error, holds all its pixels.
@@ -94,9 +86,26 @@ class Lattice:
             rough = ((counts == 25) & near & ~finished) | ((counts > 0) & (counts < 25))
             if (blind := counts == 0).any():
                 # The limb can bulge into a cell between two nodes; then points just outside it are valid.
-                rough[blind] = np.isfinite(self._locate(corners[blind], size * _RING)[0]).any(axis=1)
+                rough[blind] = np.isfinite(self._locate(corners[blind], size * RING)[0]).any(axis=1)
         sizes = np.full(int(finished.sum()), size)
         return Cells(corners[finished], sizes, nodes[finished], extents[finished], errors[finished]), rough
+
+
+def root_size(spacing: float, output_shape: tuple[int, int]) -> int:
+    # A small output gets small cells, so that the Earth cannot hide between two nodes.
+    wanted = min(_LARGEST_SIZE, 4 * spacing, max(output_shape) / 4)
+    return int(max(EXACT_SIZE, 2 ** math.floor(math.log2(wanted)) if wanted > 1 else 0))
+
+
+def root_corners(tile: Window, size: int) -> np.ndarray:
+    starts = (np.arange(low // size * size, high, size) for low, high in (tile[:2], tile[2:]))
+    return np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 2)
+
+
+def quarters(corners: np.ndarray, size: int, tile: Window) -> np.ndarray:
+    """The quarters, of `size`, that touch the tile."""
+    corners = (corners[:, None] + size * _QUARTERS).reshape(-1, 2)
+    return np.asarray(corners[_touching(corners, size, tile)])
 
 
 def _touching(corners: np.ndarray, sizes: np.ndarray | int, tile: Window) -> np.ndarray:
@@ -116,12 +125,12 @@ def _assess(nodes: np.ndarray, size: int, limits: np.ndarray) -> tuple[np.ndarra
         _fill_scales(nodes[cell], size / 4)
         counts[cell] = _fill_extent(nodes[cell], size == EXACT_SIZE, limits, extents[cell])
         if counts[cell] == 25 and size > EXACT_SIZE:
-            errors[cell] = _parabola_error(nodes[cell])
+            errors[cell] = parabola_error(nodes[cell])
     return errors, extents, counts
 
 
 @helper
-def _parabola_error(nodes: np.ndarray) -> float:
+def parabola_error(nodes: np.ndarray) -> float:
     """How far a biquadratic misses the nodes it was not fitted to. The quartic that we use does better."""
     worst = 0.0
     for i in range(5):

@@ -9,7 +9,6 @@ import numpy as np
 
 from geonorm_dask.core.blocks import Window, edges
 from geonorm_dask.core.limits import WINDOW_PIXELS
-from geonorm_dask.geometry.mapping import Mapping
 from geonorm_dask.warping.lattice import EXACT_SIZE, TOLERANCE, Cells, Lattice
 
 Chunks = tuple[tuple[int, ...], ...]
@@ -23,12 +22,10 @@ _KEPT_CELLS = 3500
 
 
 class Piece(NamedTuple):
-    """One task's work: a tile of the output from a window of the source, through one branch."""
+    """One task's work: a tile of the output from a window of the source."""
 
-    lattice: Lattice
     tile: Window
     window: Window
-    blended: bool
     cells: Cells | None
 
 
@@ -37,28 +34,19 @@ class Block(NamedTuple):
     pieces: list[Piece]
 
 
-def plan_blocks(
-    mapping: Mapping, source_shape: tuple[int, int], chunks: Chunks, radius: float
-) -> dict[tuple[int, int], Block]:
+def plan_blocks(lattice: Lattice, chunks: Chunks, radius: float) -> dict[tuple[int, int], Block]:
     """The pieces of every output block. A block that sees nothing of the source has none."""
     row_edges, column_edges = edges(chunks[0]), edges(chunks[1])
-    shape = row_edges[-1], column_edges[-1]
     blocks, allowance = {}, _KEPT_CELLS
     for row, (top, bottom) in enumerate(pairwise(row_edges)):
-        strip = Window(top, bottom, 0, shape[1])
-        looks = []
-        for branch in mapping.branches(strip):
-            rows = branch.rows or range(source_shape[0])
-            lattice = Lattice(branch.mapping, shape, Window(rows.start, rows.stop, 0, source_shape[1]))
-            looks.append((lattice, lattice.cells(strip, _PLANNING_TOLERANCE), branch.rows is not None))
+        strip_cells = lattice.cells(Window(top, bottom, 0, column_edges[-1]), _PLANNING_TOLERANCE)
         for column, (left, right) in enumerate(pairwise(column_edges)):
             tile = Window(top, bottom, left, right)
             pieces = []
-            for lattice, strip_cells, blended in looks:
-                for part, window, cells in _bounded_parts(lattice, strip_cells, tile, radius):
-                    kept = len(cells.sizes) <= allowance and cells.errors.max() <= TOLERANCE
-                    allowance -= len(cells.sizes) if kept else 0
-                    pieces.append(Piece(lattice, part, window, blended, cells if kept else None))
+            for part, window, cells in _bounded_parts(lattice, strip_cells, tile, radius):
+                kept = len(cells.sizes) <= allowance and cells.errors.max() <= TOLERANCE
+                allowance -= len(cells.sizes) if kept else 0
+                pieces.append(Piece(part, window, cells if kept else None))
             blocks[row, column] = Block(tile, pieces)
     return blocks
 

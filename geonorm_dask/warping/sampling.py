@@ -3,8 +3,6 @@
 A row of a smooth cell that does not shrink goes through a fast loop with fixed taps. That loop leaves
 NaN at edges and near nodata, and a general loop redoes those pixels and does all other cells. Which
 loop a pixel takes depends on that pixel and its cell alone, so no chunking can change its value.
-
-The helpers stay in this file because numba's cache does not notice changes in another.
 """
 
 import math
@@ -18,6 +16,7 @@ from numpy.lib.stride_tricks import as_strided
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.compiling import helper, kernel
 from geonorm_dask.warping.lattice import EXACT_SIZE, Cells
+from geonorm_dask.warping.quartics import along_row, fit_quartics, horner
 
 NEAREST, BILINEAR, CUBIC, LANCZOS, AVERAGE = range(5)
 METHODS = {"nearest": NEAREST, "bilinear": BILINEAR, "cubic": CUBIC, "lanczos": LANCZOS, "average": AVERAGE}
@@ -31,9 +30,6 @@ _WIDEN_FROM, _WIDEN_TO = 1.2, 1.5
 # Adding and subtracting these rounds a position to 2^-16 px in float64, or 2^-12 px in float32.
 # Whole and half pixels become exact, and so does subtracting a window's origin.
 _SNAP, _SNAP_SINGLE = 1.5 * 2.0**36, np.float32(1.5 * 2.0**11)
-
-# From five equally spaced values on [0, 1] to the coefficients of the quartic through them.
-_QUARTIC = np.linalg.inv(np.vander(np.arange(5) / 4, increasing=True))
 
 # Keys' cubic with a = -1/2, as in GDAL: the four taps' weights by falling powers of the fraction.
 _KEYS = ((-0.5, 1.5, -1.5, 0.5), (1.0, -2.5, 2.0, -0.5), (-0.5, 0.0, 0.5, 0.0), (0.0, 1.0, 0.0, 0.0))
@@ -125,7 +121,7 @@ def _warp_cells(
         # Cells that stand side by side are done row by row together, so that memory is read in order.
         stop, size, row = _end_of_run(corners, sizes, start), sizes[start], corners[start, 0]
         for cell in range(start, stop):
-            _fit_quartics(nodes[cell], polynomials[cell - start])
+            fit_quartics(nodes[cell], polynomials[cell - start])
         for line in range(max(0, -row), min(size, output.shape[1] - row)):
             for cell in range(start, stop):
                 shape = nodes[cell], polynomials[cell - start], size, line
@@ -157,47 +153,6 @@ def _end_of_run(corners: np.ndarray, sizes: np.ndarray, start: int) -> int:
 
 
 @helper
-def _fit_quartics(nodes: np.ndarray, polynomials: np.ndarray) -> None:
-    """The coefficients of each power of the cell's row and column, relative to its first node."""
-    for part in range(4):
-        terms = polynomials[part]
-        for i in range(5):
-            values = _to_powers(nodes[part, i], nodes[part, 0, 0])
-            for j in range(5):
-                terms[i, j] = values[j]
-        for j in range(5):
-            values = _to_powers(terms[:, j], 0.0)
-            for i in range(5):
-                terms[i, j] = values[i]
-
-
-@helper
-def _to_powers(values: np.ndarray, origin: float) -> Any:
-    a = b = c = d = e = 0.0
-    for k in range(5):
-        value = values[k] - origin
-        a, b, c = a + _QUARTIC[0, k] * value, b + _QUARTIC[1, k] * value, c + _QUARTIC[2, k] * value
-        d, e = d + _QUARTIC[3, k] * value, e + _QUARTIC[4, k] * value
-    return a, b, c, d, e
-
-
-@helper
-def _horner(terms: Any, t: Any) -> Any:
-    return terms[0] + t * (terms[1] + t * (terms[2] + t * (terms[3] + t * terms[4])))
-
-
-@helper
-def _along_row(terms: np.ndarray, constant: float, t: float) -> Any:
-    return (
-        _horner(terms[:, 0], t) + constant,
-        _horner(terms[:, 1], t),
-        _horner(terms[:, 2], t),
-        _horner(terms[:, 3], t),
-        _horner(terms[:, 4], t),
-    )
-
-
-@helper
 def _single(terms: Any) -> Any:
     single = np.float32
     return single(terms[0]), single(terms[1]), single(terms[2]), single(terms[3]), single(terms[4])
@@ -212,16 +167,16 @@ def _address_row(shape: Any, layout: Any, method: int, offsets: np.ndarray, frac
     nodes, polynomials, size, line = shape
     before, after, shift = (1, 2, 0.0) if method == CUBIC else (0, 0, 0.5) if method == NEAREST else (0, 1, 0.0)
     origin_row, origin_column = math.floor(nodes[0, 0, 0]), math.floor(nodes[1, 0, 0])
-    row_terms = _single(_along_row(polynomials[0], nodes[0, 0, 0] - origin_row + shift, line / size))
-    column_terms = _single(_along_row(polynomials[1], nodes[1, 0, 0] - origin_column + shift, line / size))
+    row_terms = _single(along_row(polynomials[0], nodes[0, 0, 0] - origin_row + shift, line / size))
+    column_terms = _single(along_row(polynomials[1], nodes[1, 0, 0] - origin_column + shift, line / size))
     top, left = np.int32(origin_row - layout[0] - before), np.int32(origin_column - layout[1] - before)
     last_row, last_column = np.int32(layout[2] - before - after - 1), np.int32(layout[3] - before - after - 1)
     stride, step, zero = np.int32(layout[4]), np.float32(1 / size), np.int32(0)
     downs, rights = fractions[0], fractions[1]
     for j in range(size):
         t = np.float32(np.int32(j)) * step
-        row = (_horner(row_terms, t) + _SNAP_SINGLE) - _SNAP_SINGLE
-        column = (_horner(column_terms, t) + _SNAP_SINGLE) - _SNAP_SINGLE
+        row = (horner(row_terms, t) + _SNAP_SINGLE) - _SNAP_SINGLE
+        column = (horner(column_terms, t) + _SNAP_SINGLE) - _SNAP_SINGLE
         whole_row, whole_column = np.floor(row), np.floor(column)
         i, k = np.int32(np.int32(whole_row) + top), np.int32(np.int32(whole_column) + left)
         # Clamped instead of skipped: a conditional store becomes a masked one, which is very slow on AMD.
@@ -312,9 +267,9 @@ def _place_row(shape: Any, extent: np.ndarray, widened: bool, layout: Any, place
             for j in range(size):
                 found[j] = (nodes[part, line, j] + _SNAP) - _SNAP - origin
         else:
-            terms, step = _along_row(polynomials[part], nodes[part, 0, 0], line / size), 1 / size
+            terms, step = along_row(polynomials[part], nodes[part, 0, 0], line / size), 1 / size
             for j in range(size):
-                found[j] = (min(_horner(terms, np.int32(j) * step), ceiling) + _SNAP) - _SNAP - origin
+                found[j] = (min(horner(terms, np.int32(j) * step), ceiling) + _SNAP) - _SNAP - origin
 
 
 @helper
@@ -328,27 +283,31 @@ def _general_row(
     values: np.ndarray,
 ) -> None:
     for j in range(len(values)):
-        if begun and math.isfinite(values[j]):
-            continue
-        values[j] = np.nan
-        row, column = places[0, j], places[1, j]
-        if not (-0.5 <= row < layout[2] - 0.5 and -0.5 <= column < layout[3] - 0.5):
-            continue
-        # Nodata neither grows nor shrinks: a pixel is valid if the one under its centre is. One that
-        # stands for several source pixels is also valid if most of them are.
-        nearest = pixels[int(row + 0.5) * layout[4] + int(column + 0.5)]
-        if method == NEAREST:
-            values[j] = nearest if math.isfinite(nearest) else np.nan
-            continue
-        place = row, column, _width(places[2, j], method), _width(places[3, j], method)
-        if not math.isfinite(nearest) and max(place[2], place[3]) < 2:
-            continue
-        value, share, whole = _convolve(pixels, layout, place, method, weights)
-        if not whole and method in (CUBIC, LANCZOS):
-            # Negative lobes cannot be renormalised safely.
-            value, share, whole = _convolve(pixels, layout, place, min(method, BILINEAR), weights)
-        if math.isfinite(nearest) or share > 0.5:
-            values[j] = value
+        if not (begun and math.isfinite(values[j])):
+            values[j] = sample_at(
+                pixels, layout, (places[0, j], places[1, j], places[2, j], places[3, j]), method, weights
+            )
+
+
+@helper
+def sample_at(pixels: np.ndarray, layout: Any, where: Any, method: int, weights: np.ndarray) -> float:
+    """The value at a row and column of the window, with the two scales there."""
+    row, column = where[0], where[1]
+    if not (-0.5 <= row < layout[2] - 0.5 and -0.5 <= column < layout[3] - 0.5):
+        return np.nan
+    # Nodata neither grows nor shrinks: a pixel is valid if the one under its centre is. One that
+    # stands for several source pixels is also valid if most of them are.
+    nearest = pixels[int(row + 0.5) * layout[4] + int(column + 0.5)]
+    if method == NEAREST:
+        return nearest if math.isfinite(nearest) else np.nan
+    place = row, column, _width(where[2], method), _width(where[3], method)
+    if not math.isfinite(nearest) and max(place[2], place[3]) < 2:
+        return np.nan
+    value, share, whole = _convolve(pixels, layout, place, method, weights)
+    if not whole and method in (CUBIC, LANCZOS):
+        # Negative lobes cannot be renormalised safely.
+        value, share, whole = _convolve(pixels, layout, place, min(method, BILINEAR), weights)
+    return value if math.isfinite(nearest) or share > 0.5 else np.nan
 
 
 @helper

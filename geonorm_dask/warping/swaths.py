@@ -21,7 +21,7 @@ from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import Reprojection
 from geonorm_dask.geometry.swath_survey import CELL, SwathSurvey
 from geonorm_dask.warping.engine import Engine, Job
-from geonorm_dask.warping.graph import Warp
+from geonorm_dask.warping.graph import Warp, finer_grid
 from geonorm_dask.warping.sampling import CUBIC, LANCZOS, NEAREST
 
 # A side this many times the middle pixel's is a jump across a cut in the map, or across lost lines.
@@ -48,13 +48,8 @@ class SwathWarp(Engine):
     def apply(self, pixels: Pixels, method: int) -> da.Array:
         if method in (CUBIC, LANCZOS):
             raise GeonormError("A swath is resampled with nearest, bilinear or average.")
-        factor = int(1 / self._pixel + 0.4)
-        if factor < 2 or method == NEAREST:
+        if method == NEAREST or (fine := finer_grid(self._grid, 1 / self._pixel)) is None:
             return super().apply(pixels, method)
-        # Drawn at the swath's own resolution and then reduced, so that shrinking does not alias.
-        height, width = self._grid.shape
-        first = 0.5 / factor - 0.5
-        fine = self._grid.part(first, first, (height * factor, width * factor), (1 / factor, 1 / factor))
         drawn = Engine.apply(SwathWarp(self._survey, fine), pixels, method)
         return Warp(Reprojection(self._grid, fine), fine.shape, self._grid.shape, self.chunks).apply(drawn, method)
 

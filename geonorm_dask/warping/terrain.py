@@ -17,8 +17,12 @@ from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import reprojection
 from geonorm_dask.geometry.metadata import read_geometry
 from geonorm_dask.geometry.rpc import RpcView
+from geonorm_dask.geometry.scanner import ScanView
 from geonorm_dask.warping.graph import Warp
 from geonorm_dask.warping.sampling import BILINEAR
+
+#: Every height of land and sea above the ellipsoid.
+HEIGHTS = (-500.0, 9000.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +56,16 @@ class Terrain:
         total = sum(warped[1:], warped[0])
         return total + np.float32(self.level) if self.level else total
 
-    def range_under(self, view: RpcView) -> tuple[float, float]:
+    def range_under(self, view: RpcView | ScanView) -> tuple[float, float]:
         """The lowest and highest ground that the image's edges meet. Computes, on a few DEM pixels."""
         height, width = view.shape
         steps = np.linspace(0, 1, 17)
         rows = np.concatenate([steps, steps, 0 * steps, 0 * steps + 1]) * (height - 1)
         columns = np.concatenate([0 * steps, 0 * steps + 1, steps, steps]) * (width - 1)
-        levels = np.linspace(*view.rpc.height_range, 33)[:, None]
-        ground = view.ground_of(rows + 0 * levels, columns + 0 * levels, levels)
+        levels = np.linspace(*(view.rpc.height_range if isinstance(view, RpcView) else HEIGHTS), 33)[:, None]
+        ground = np.stack(
+            [replace(view, height=level).to_ground(rows, columns, LONGITUDE_LATITUDE) for (level,) in levels], 1
+        )
         heights = self._at(*(axis.ravel() for axis in ground)).reshape(ground[0].shape)
         # Each ray meets the ground between the two levels at which it passes from below it to above.
         crossing = np.diff(heights > levels, axis=0) & np.isfinite(heights[1:] + heights[:-1])

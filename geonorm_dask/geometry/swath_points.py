@@ -1,0 +1,99 @@
+"""Single points of a swath, to the ground and back. Both read only the coordinates around them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import dask.array as da
+import numpy as np
+
+from geonorm_dask.core.blocks import Window, measure_patches
+from geonorm_dask.geometry import crs, frames
+from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE, Pair
+from geonorm_dask.geometry.swath import Swath
+from geonorm_dask.geometry.swath_survey import CELL, SwathSurvey, survey_swath
+
+_EDGE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class SwathPoints:
+    swath: Swath
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.swath.shape
+
+    @cached_property
+    def _survey(self) -> SwathSurvey:
+        return survey_swath(self.swath)
+
+    @cached_property
+    def _coordinates(self) -> da.Array:
+        """As one array, with the longitude in the real part."""
+        return da.asarray(self.swath.longitude) + 1j * da.asarray(self.swath.latitude)
+
+    def to_ground(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair:
+        places = np.stack([rows, columns], axis=1)
+        inside = np.flatnonzero(((places >= -0.5) & (places <= np.subtract(self.shape, 0.5))).all(axis=1))
+        corners = np.clip(np.floor(places[inside]), 0, np.subtract(self.shape, 2)).astype(int)
+        jobs = [
+            (Window(i, i + 2, j, j + 2), place - (i, j))
+            for (i, j), place in zip(corners.tolist(), places[inside], strict=True)
+        ]
+        points = np.full((len(places), 3), np.nan)
+        points[inside] = np.reshape(measure_patches("swath", self._coordinates, _between, jobs), (-1, 3))
+        return frames.map_coordinates_of(points, wkt)
+
+    def from_ground(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
+        west, east, south, north = np.moveaxis(self._survey.boxes, -1, 0)
+        scans, jobs, owners = (self._survey.scan_length, self._survey.first_scan), [], []
+        for index, (longitude, latitude) in enumerate(zip(*crs.transform(wkt, LONGITUDE_LATITUDE, x, y), strict=True)):
+            under = (
+                ((longitude - west + _EDGE) % 360 <= east - west + 2 * _EDGE)
+                & (south - _EDGE <= latitude)
+                & (latitude <= north + _EDGE)
+            )
+            for i, j in (np.argwhere(under) * CELL).tolist():
+                jobs.append(
+                    (
+                        Window(i, i + CELL + 1, j, j + CELL + 1).intersection(Window.whole(self.shape)),
+                        (complex(longitude, latitude), i, j, scans),
+                    )
+                )
+                owners.append(index)
+        best = np.tile([-np.inf, np.nan, np.nan], (len(x), 1))
+        for index, found in zip(owners, measure_patches("swath", self._coordinates, _search, jobs), strict=True):
+            best[index] = found if found[0] > best[index, 0] else best[index]
+        return best[:, 1], best[:, 2]
+
+
+def _points(coordinates: np.ndarray) -> np.ndarray:
+    longitude = np.where(np.abs(coordinates.real) <= 360, coordinates.real, np.nan)
+    return frames.surface_points(longitude.astype(float), coordinates.imag.astype(float), LONGITUDE_LATITUDE)
+
+
+def _between(coordinates: np.ndarray, place: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("i,j,ijk->k", (1 - place[0], place[0]), (1 - place[1], place[1]), _points(coordinates)))
+
+
+def _search(coordinates: np.ndarray, job: tuple[complex, int, int, tuple[int, int]]) -> tuple[float, float, float]:
+    """Among the quadrilaterals that hold a point, the one deepest in its scan: that depth, the row and the column."""
+    point, top, left, (length, first) = job
+    mesh = _points(coordinates) - _points(np.array(point))
+    origin, down, right = mesh[:-1, :-1], np.diff(mesh, axis=0)[:, :-1], np.diff(mesh, axis=1)[:-1]
+    twist, (u, v) = np.diff(np.diff(mesh, axis=0), axis=1), np.full((2, *origin.shape[:2], 1), 0.5)
+    with np.errstate(all="ignore"):
+        for _ in range(5):
+            a, b, miss = down + v * twist, right + u * twist, origin + u * down + v * right + u * v * twist
+            normal = np.cross(a, b) / (np.cross(a, b) ** 2).sum(-1, keepdims=True)
+            u, v = (
+                u - (np.cross(miss, b) * normal).sum(-1, keepdims=True),
+                v - (np.cross(a, miss) * normal).sum(-1, keepdims=True),
+            )
+    holds = (np.maximum(np.abs(u - 0.5), np.abs(v - 0.5))[..., 0] <= 0.5 + _EDGE) & (
+        (miss**2).sum(-1) < (a**2 + b**2).sum(-1)
+    )
+    line = (top + np.arange(len(origin))[:, None] - first) % max(length, 1) + u[..., 0]
+    depths = np.where(holds, np.minimum(line, length - 1 - line), -np.inf)
+    i, j = np.unravel_index(depths.argmax(), depths.shape)
+    return float(depths[i, j]), float(top + i + u[i, j, 0]), float(left + j + v[i, j, 0])
