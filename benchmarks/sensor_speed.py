@@ -24,11 +24,12 @@ def report(label, contenders):
     print(f"{label:34} {peer} {theirs:.2f} s, geonorm {ours:.2f} s: {theirs / ours:.1f}x")
 
 
-def swath(crs):
-    """4096 x 3200 in scans of 16 lines, onto a grid of its own resolution."""
+def swath(crs, rough=0.0):
+    """4096 x 3200 in scans of 16 lines, onto a grid of its own resolution. `rough` pixels stand for relief."""
+    longitude, latitude = bow_tie_swath((4096, 3200), pixel=0.003)
     lazy = [
         xr.DataArray(part.astype("f4"), dims=("y", "x")).chunk({"y": 1024})
-        for part in bow_tie_swath((4096, 3200), pixel=0.003)
+        for part in (longitude + rough * 0.003 * noise(longitude.shape), latitude)
     ]
     source = SwathDefinition(*(part.persist() for part in lazy))
     image = (
@@ -42,7 +43,7 @@ def swath(crs):
         "EWA": lambda: DaskEWAResampler(source, area).resample(image, rows_per_scan=16).values,
         "geonorm": lambda: gn.warp(image, area).values,
     }
-    report(f"swath to {crs} {grid.shape}", contenders)
+    report(f"{'rough ' * bool(rough)}swath to {crs} {grid.shape}", contenders)
 
 
 def rpc():
@@ -70,4 +71,5 @@ if __name__ == "__main__":
     with dask.config.set(scheduler="threads", num_workers=THREADS):
         swath("EPSG:4326")
         swath("EPSG:32632")
+        swath("EPSG:32632", rough=0.1)
         rpc()

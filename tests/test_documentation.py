@@ -28,11 +28,14 @@ PAGES = [
     if re.search("```(python|console)", page.read_text())
 ]
 MODULES = [
+    "geometry.locating",
+    "io.assembling",
     "io.opening",
     "io.saving",
     "navigation.history",
     "navigation.navigating",
     "service.normalizing",
+    "simulation.simulating",
     "warping.images",
 ]
 

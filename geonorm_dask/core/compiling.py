@@ -74,6 +74,11 @@ def _cached(function: Function, dispatcher: Any) -> Function:
     return cast(Function, dispatcher)
 
 
+def inlined(function: Function) -> Function:
+    """A helper that is called so often, with so many arrays, that the call would cost more than its work."""
+    return cast(Function, numba.njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True, forceinline=True)(function))
+
+
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call. It may neither allocate nor return an array.
 

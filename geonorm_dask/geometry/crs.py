@@ -81,7 +81,7 @@ def proj_parameters(crs: pyproj.CRS) -> dict[str, Any]:
 
 @lru_cache(maxsize=128)
 def geostationary_wkt(longitude: float, sweep: str, height: float = GEOSTATIONARY_HEIGHT) -> str:
-    return to_wkt(f"+proj=geos +lon_0={longitude!r} +h={height!r} +sweep={sweep} +datum=WGS84 +units=m")
+    return to_wkt(f"+proj=geos +lon_0={float(longitude)!r} +h={float(height)!r} +sweep={sweep} +datum=WGS84 +units=m")
 
 
 def changed(wkt: str, **parameters: Any) -> str:

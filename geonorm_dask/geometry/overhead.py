@@ -56,7 +56,7 @@ def disk_view(view: ScanView, reach: float = _CGMS_FRAME) -> DiskView:
     pointing = Pointing(
         longitude_offset=(longitude - station + 180) % 360 - 180,
         latitude=math.degrees(math.asin(z / distance)),
-        height_offset=distance - frames.RADII[0] - crs.GEOSTATIONARY_HEIGHT,
+        height_offset=distance - float(frames.RADII[0]) - crs.GEOSTATIONARY_HEIGHT,
         rotation_share=1.0,
     )
     size = _rounded(view.pixel_angle * crs.GEOSTATIONARY_HEIGHT)

@@ -17,6 +17,8 @@ WIDEST_GAP = 2.2
 _FLATTENED = (6378137.0 / 6356752.314245179) ** 2
 _CLOSE_SAMPLES = 1e-3
 _PROBE = 0.02
+# Samples by which a staggered array may lead or trail the first.
+_LINES_APART = 64
 
 
 class Tables(NamedTuple):
@@ -245,31 +247,31 @@ def cover(tables: Tables, detectors: Detectors, points: np.ndarray, slack: float
     with a staggered set's arrays together, and for each of them (element, sample, facing) at every node.
     """
     state, lines, count = np.empty(15), detectors.staggered, 0
+    reach, last = WIDEST_GAP + (2 if lines > 1 else 0), detectors.elements - 1
     looks, nodes = np.empty((64 + 4 * len(points), 3), np.int64), np.empty((64 + 4 * len(points), 3, points.shape[1]))
     for group in range(len(points)):
         anchor = _anchor(points[group])
         for first in range(0, len(detectors.arrays) if anchor >= 0 else 0, lines):
             middle, start = _nearest_scan(tables, detectors, first, points[group, anchor], state)
+            spread = np.inf
             for side in range(-1, 0 if math.isnan(start[0]) else 2, 2):
-                scan = middle if side < 0 else middle + 1
-                while 0 <= scan < len(tables.starts):
+                for scan in range(middle if side < 0 else middle + 1, -1 if side < 0 else len(tables.starts), side):
+                    guess, element, _, _ = _solve(tables, detectors, first, scan, points[group, anchor], start, state)
+                    if not max(-element, element - last) <= 1.5 * spread + reach:
+                        break
                     if count + lines > len(looks):
                         looks, nodes = np.concatenate((looks, looks)), np.concatenate((nodes, nodes))
-                    for line in range(lines):
-                        looks[count + line, 0], looks[count + line, 1], looks[count + line, 2] = (
-                            group,
-                            scan,
-                            first + line,
-                        )
-                        _solve_all(
-                            tables, detectors, first + line, scan, points[group], start, state, nodes[count + line]
-                        )
-                    reach = WIDEST_GAP + (2 if lines > 1 else 0)
-                    near = _reaches(nodes[count, 0], detectors.elements, slack, reach)
-                    count += lines if near and _reaches(nodes[count, 1], detectors.samples, slack, 64.0) else 0
+                    for k in range(lines):
+                        looks[count + k, 0], looks[count + k, 1], looks[count + k, 2] = group, scan, first + k
+                        _solve_all(tables, detectors, first + k, scan, points[group], guess, state, nodes[count + k])
+                    low, high = _extent(nodes[count, 0], slack)
+                    left, right = _extent(nodes[count, 1], slack)
+                    spread, near = max(high - element, element - low), high >= -reach and low <= last + reach
+                    count += (
+                        lines if near and right >= -_LINES_APART and left <= detectors.samples + _LINES_APART else 0
+                    )
                     if not near and scan != middle:
                         break
-                    scan += side
     return looks[:count], nodes[:count]
 
 
@@ -305,10 +307,9 @@ def _solve_all(
 
 
 @helper
-def _reaches(values: np.ndarray, count: int, slack: float, reach: float) -> bool:
+def _extent(values: np.ndarray, slack: float) -> tuple[float, float]:
     low, high = np.inf, -np.inf
     for value in values:
         if math.isfinite(value):
             low, high = min(low, value), max(high, value)
-    reach += slack * (high - low)
-    return high >= low and high + reach >= 0 and low - reach <= count - 1
+    return low - slack * (high - low), high + slack * (high - low)

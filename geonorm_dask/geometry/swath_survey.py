@@ -81,7 +81,7 @@ def _survey_part(longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarra
         [[part[:, columns], part.take(columns + 1, axis=1, mode="clip")] for part in (longitude, latitude)], float
     )
     tracks[:, ~((np.abs(tracks[0]) <= 360) & (np.abs(tracks[1]) <= 90))] = np.nan
-    return _boxes(*(np.array(part, np.float32) for part in (longitude, latitude))), tracks
+    return _boxes(*(np.require(part, np.float32, ["C", "W"]) for part in (longitude, latitude))), tracks
 
 
 @kernel
@@ -122,6 +122,14 @@ def _neighbours(tracks: np.ndarray) -> Pair:
     return triples[0][:, rows[nearest], columns[nearest]], triples[1][:, rows[nearest], columns[nearest]]
 
 
+def _medians_by_phase(values: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:
+    table = np.full((rows.max(initial=0) // length + 1, length), np.inf)
+    table.flat[rows] = values
+    counts = np.bincount(rows % length, minlength=length)
+    middles = np.sort(table, axis=0)[np.array([(counts - 1) // 2, counts // 2]), np.arange(length)]
+    return np.where(counts > 0, middles.mean(axis=0), 0.0)
+
+
 def _scans(tracks: np.ndarray, given: int | None) -> tuple[int, int]:
     """The scans' length and first row, from the hitch that the ground track shows between two scans."""
     longitude, latitude = np.radians(tracks)
@@ -133,10 +141,7 @@ def _scans(tracks: np.ndarray, given: int | None) -> tuple[int, int]:
     seen = np.isfinite(hitches).any(axis=1)
     hitches, rows = np.nan_to_num(hitches).max(axis=1, initial=0)[seen], np.flatnonzero(seen) + 2
     for length in [given] if given else range(_LONGEST_SCAN, 2, -1):  # a divisor of the true length may pass too
-        typical = [
-            np.median(hitches[rows % length == phase]) if (rows % length == phase).any() else 0.0
-            for phase in range(length)
-        ]
+        typical = _medians_by_phase(hitches, rows, length)
         first, others = int(np.argmax(typical)), np.sort(typical)[:-1]
         # One or two hitches make no period, unless they are all that there are.
         repeats = (

@@ -34,7 +34,11 @@ def write_cf(image: Image, path: Path, dtype: Any, advance: Advance) -> int:
     for group, dataset in _groups(image):
         dataset = dataset if telemetry is None else dataset.drop_vars(MODEL, errors="ignore")
         arrays = list(bands(dataset)) if holds_pixels(dataset) else []
-        store.write_frame(group, _without_pixels(dataset, arrays))
+        # A swath's coordinates are as large as its pixels.
+        large = [value.reset_coords(drop=True) for value in dataset.coords.values() if value.ndim == 2 and value.chunks]
+        store.write_frame(group, _without_pixels(dataset.drop_vars([array.name for array in large]), arrays))
+        for array in large:
+            _write_band(store, group, array, storage_of(array, array.dtype), lambda _pixels: None)
         for array in arrays:
             clipped += _write_band(store, group, array, storage_of(array, dtype), advance)
     if telemetry is not None:

@@ -91,9 +91,9 @@ class RawModel(ViewModel):
     def fold(self, model: ViewModel, solution: Solution) -> Solution:
         """The scanner's values that move the ground as a solution for the drawing does."""
         ground, start = self.ground_samples({}), asdict(self.drawn)
-        theirs = tuple(name for name in solution.names if name in _NAMES)
-        # The instrument may be turned about its line of sight, which mixes roll and pitch.
-        ours = tuple(dict.fromkeys((*theirs, *(["roll_drift", "pitch_drift"] if "roll_drift" in theirs else []))))
+        # The telemetry's range is trusted. From afar a change in it looks like one of scale.
+        theirs = ["scale" if name == "height_offset" else name for name in solution.names if name in _NAMES]
+        ours = tuple(dict.fromkeys(theirs))
         inverse = np.linalg.pinv(
             self.slopes(ground)[..., [_NAMES.index(name) for name in ours]].reshape(-1, len(ours)) * _steps(ours)
         )

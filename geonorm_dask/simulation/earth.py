@@ -95,7 +95,7 @@ def _seen(scene: Scene, start: Any, ray: Any, wavelength: float, pixel_angle: fl
     point = start[0] + length * ray[0], start[1] + length * ray[1], start[2] + length * ray[2]
     near = scene.pixel <= _NEAR_PIXEL
     ground = _fields(scene, point, wavelength) if near else _globe(scene, point, wavelength)
-    weather = _noise(scene.texture, point, _EQUATORIAL / (scene.pixel * 9 if near else max(2e4, scene.pixel)))
+    weather = _noise(scene.texture, point, _EQUATORIAL / (scene.pixel * 9 if near else max(1.2e4, scene.pixel)))
     depth = min(max(2.5 * (weather - scene.cloud_level), 0.0), 1.0)
     cloud = 0.34 - 0.07 * weather if wavelength > 3 else 0.62 + 0.08 * weather
     return DARK + 900 * min(cover, 1.0) * (ground + depth * (cloud - ground))
@@ -141,11 +141,10 @@ def _on_map(values: np.ndarray, down: float, across: float) -> float:
 
 @helper
 def _noise(texture: np.ndarray, point: Any, scale: float) -> float:
-    """The texture laid on three planes, so that it has no pole, and at three scales, so that it does not repeat."""
+    """The texture laid on three planes, each counting as far as the ground faces it, so that it has no pole."""
     x, y, z = point[0] * scale, point[1] * scale, point[2] * scale
-    return (
-        _on_tile(texture, x, y) + _on_tile(texture, 0.93 * y, 0.93 * z) + _on_tile(texture, 0.81 * z, 0.81 * x)
-    ) / 3**0.5
+    flat, front = _on_tile(texture, x, y), _on_tile(texture, 0.93 * y, 0.93 * z)
+    return float(point[2] * flat + point[0] * front + point[1] * _on_tile(texture, 0.81 * z, 0.81 * x))
 
 
 @helper

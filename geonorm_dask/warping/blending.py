@@ -57,8 +57,14 @@ def _blend_cells(
     """`sizes` are an array's elements, the staggered arrays, and the window's top, left, height and width."""
     elements, staggered = sizes[0], sizes[1]
     polynomials = np.empty((np.diff(starts).max(), 2, 5, 5))
-    places, sums = np.empty((staggered, 2, size)), np.empty((len(planes), 6, size))
+    places, sums = np.empty((staggered, 2, size)), np.empty((len(planes), 6, size), planes.dtype)
     weights, taps = np.empty((2, 8)), np.empty((2 * staggered, 2))
+    addresses, shares, values = (
+        np.empty((2, size), np.uint32),
+        np.empty((4, size), planes.dtype),
+        np.empty(size, planes.dtype),
+    )
+    quick = method == BILINEAR and staggered <= 2 and min(sizes[4], sizes[5]) > 1 and sizes[4] * sizes[5] < 2**31
     for cell in range(len(corners)):
         start, row, column = starts[cell], corners[cell, 0], corners[cell, 1]
         span = max(0, -column), min(size, output.shape[2] - column)
@@ -71,9 +77,11 @@ def _blend_cells(
                     continue
                 for k in range(staggered):
                     _place_row(nodes[look + k], polynomials[look + k - start], size, line, sizes[3], places[k])
+                top = lines[look] - sizes[2]
+                _address(places, sizes, top, addresses, shares)
                 for plane in range(len(planes)):
-                    strip = planes[plane], sizes, lines[look] - sizes[2]
-                    _add_look(strip, places, span, method, weights, taps, sums[plane])
+                    if not _add_quickly(planes[plane], addresses, shares, quick, values, sums[plane]):
+                        _add_rest((planes[plane], sizes, top), places, span, method, weights, taps, values, sums[plane])
             for plane in range(len(planes)):
                 _finish(sums[plane], span, method, output[plane, row + line, column + span[0] : column + span[1]])
 
@@ -111,33 +119,100 @@ def _place_row(nodes: np.ndarray, polynomials: np.ndarray, size: int, line: int,
 
 
 @helper
-def _add_look(
-    strip: Any, places: np.ndarray, span: Any, method: int, weights: np.ndarray, taps: np.ndarray, sums: np.ndarray
+def _address(places: np.ndarray, sizes: Any, top: int, addresses: np.ndarray, shares: np.ndarray) -> None:
+    """For one line or two staggered ones: the detectors before and after each pixel, and the pixel's depth in the look.
+
+    `shares` are the fractions along those two and between them, which is NaN where the general loop is needed.
+    """
+    count, width, other = np.int32(sizes[0]), np.int32(sizes[5]), len(places) - 1
+    first, second, first_samples, second_samples = places[0, 0], places[other, 0], places[0, 1], places[other, 1]
+    befores, afters, lefts, rights, betweens, depths = (
+        addresses[0],
+        addresses[1],
+        shares[0],
+        shares[1],
+        shares[2],
+        shares[3],
+    )
+    lowest, highest = float(max(0, -top)), min(count - 1.0, sizes[4] - 1.0 - top - other * count)
+    start, apart, zero = np.int32(top), np.int32(other * count), np.int32(0)
+    for j in range(len(first)):
+        a, b, m, n = first[j], second[j], first_samples[j], second_samples[j]
+        inside = (
+            (min(a, b) >= lowest)
+            & (max(a, b) < highest)
+            & (min(m, n) >= 0)
+            & (max(m, n) < width - 1)
+            & (a + b < np.inf)
+        )
+        depths[j] = min(max(a, b), count - 1 - min(a, b))
+        row, line, column, place = np.floor(a), np.floor(b), np.floor(m), np.floor(n)
+        swap = b - line < a - row
+        near, far = min(a - row, b - line), 1 - max(a - row, b - line)
+        one = (start + np.int32(row)) * width + np.int32(column)
+        two = (start + apart + np.int32(line)) * width + np.int32(place)
+        befores[j] = (two if swap else one) if inside else zero
+        afters[j] = (one if swap else two) + width if inside else zero
+        lefts[j], rights[j] = n - place if swap else m - column, m - column if swap else n - place
+        betweens[j] = near / (near + far) if inside & ((other == 0) | (near + far <= 0.75)) else np.nan
+
+
+@helper
+def _add_quickly(
+    pixels: np.ndarray, addresses: np.ndarray, shares: np.ndarray, quick: bool, values: np.ndarray, sums: np.ndarray
+) -> bool:
+    """Return whether that was all that the look sees. `values` are NaN where it was not."""
+    befores, afters, lefts, rights, betweens, depths = (
+        addresses[0],
+        addresses[1],
+        shares[0],
+        shares[1],
+        shares[2],
+        shares[3],
+    )
+    totals, weights, one, zero, done = sums[_TOTAL], sums[_WEIGHT], np.uint64(1), np.float32(0), True
+    for j in range(len(values)):
+        values[j] = np.nan
+    if not quick:
+        return False
+    for j in range(len(values)):
+        before, after = np.uint64(befores[j]), np.uint64(afters[j])
+        upper = pixels[before] + lefts[j] * (pixels[before + one] - pixels[before])
+        lower = pixels[after] + rights[j] * (pixels[after + one] - pixels[after])
+        values[j] = upper + betweens[j] * (lower - upper)
+    for j in range(len(values)):
+        found = abs(values[j]) < np.float32(np.inf)
+        weight = depths[j] + np.float32(_LEAST_WEIGHT) if found else zero
+        totals[j] += weight * (values[j] if found else zero)
+        weights[j] += weight
+        done &= found | (depths[j] < np.float32(-WIDEST_GAP))
+    return done
+
+
+@helper
+def _add_rest(
+    strip: Any,
+    places: np.ndarray,
+    span: Any,
+    method: int,
+    weights: np.ndarray,
+    taps: np.ndarray,
+    begun: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    pixels, sizes, top = strip
-    last, width = sizes[0] - 1.0, sizes[5]
-    # Where all four taps are sure to be in the window.
-    low, high = float(max(0, -top)), min(last, sizes[4] - 1.0 - top)
-    plain = len(places) == 1 and method == BILINEAR
     for j in range(span[0], span[1]):
+        if math.isfinite(begun[j]):
+            continue
         least = most = places[0, 0, j]
         for k in range(1, len(places)):
             least, most = min(least, places[k, 0, j]), max(most, places[k, 0, j])
-        depth = min(most, last - least)
+        depth = min(most, strip[1][0] - 1 - least)
         if not depth >= -WIDEST_GAP:
             continue
-        value, sample = np.nan, places[0, 1, j]
-        if plain and low <= least < high and 0 <= sample < width - 1:
-            row, column = int(least), int(sample)
-            at, down, one = np.uint64((top + row) * width + column), np.uint64(width), np.uint64(1)
-            upper = pixels[at] + (sample - column) * (pixels[at + one] - pixels[at])
-            lower = pixels[at + down] + (sample - column) * (pixels[at + down + one] - pixels[at + down])
-            value = upper + (least - row) * (lower - upper)
-        if not math.isfinite(value):
-            if len(places) > 1 and method == BILINEAR:
-                value = _interleaved(strip, places, j, taps)
-            else:
-                value = _mean_of_lines(strip, places, j, method, weights)
+        if len(places) > 1 and method == BILINEAR:
+            value = _interleaved(strip, places, j, taps)
+        else:
+            value = _mean_of_lines(strip, places, j, method, weights)
         if depth < 0:
             side = _BEFORE if most < 0 else _AFTER
             if -depth < sums[side, j]:
@@ -223,9 +298,12 @@ def _side_mean(taps: np.ndarray, side: int, nearest: float) -> tuple[float, floa
 
 @helper
 def _finish(sums: np.ndarray, span: Any, method: int, values: np.ndarray) -> None:
-    for j in range(span[0], span[1]):
+    totals, weights, seen = sums[_TOTAL, span[0] :], sums[_WEIGHT, span[0] :], True
+    for j in range(len(values)):
+        values[j] = totals[j] if method == NEAREST else totals[j] / weights[j]
+        seen &= weights[j] > 0
+    for j in range(span[0], span[0] if seen else span[1]):
         if sums[_WEIGHT, j] > 0:
-            values[j - span[0]] = sums[_TOTAL, j] if method == NEAREST else sums[_TOTAL, j] / sums[_WEIGHT, j]
             continue
         near, far = (_BEFORE, _AFTER) if sums[_BEFORE, j] <= sums[_AFTER, j] else (_AFTER, _BEFORE)
         gap, value = sums[near, j] + sums[far, j], sums[near + 1, j]

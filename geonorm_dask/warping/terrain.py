@@ -1,11 +1,13 @@
 """Heights above the ellipsoid on an output grid, from a DEM in any CRS."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import pyproj
 import xarray as xr
 
 from geonorm_dask.core.blocks import Window, measure_patches
@@ -23,6 +25,7 @@ from geonorm_dask.warping.sampling import BILINEAR
 
 #: Every height of land and sea above the ellipsoid.
 HEIGHTS = (-500.0, 9000.0)
+_GEOID_CELLS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +42,8 @@ class Terrain:
         surfaces = {name: _surface(name, part) for name, part in given.items() if not isinstance(part, Real)}
         if dem is None or not np.isfinite(numbers).all():
             raise GeonormError("Give the DEM as an image or as a height in metres; a geoid alone is not enough.")
-        if "DEM" in surfaces and geoid is None and (system := crs.parse(surfaces["DEM"][0].wkt)).is_vertical:
-            raise GeonormError(
-                f"The DEM's CRS, {system.name}, says that its heights are not above the ellipsoid. "
-                "Give --geoid: a raster of the geoid's height, or its local value in metres."
-            )
+        if "DEM" in surfaces and geoid is None and crs.parse(surfaces["DEM"][0].wkt).is_vertical:
+            surfaces["geoid"] = _geoid_under(surfaces["DEM"][0])
         flat = [(replace(grid, wkt=crs.parse(grid.wkt).to_2d().to_wkt()), pixels) for grid, pixels in surfaces.values()]
         return cls(float(sum(numbers)), tuple(flat))
 
@@ -84,6 +84,23 @@ class Terrain:
             ]
             total += measure_patches("terrain", pixels, _only_value, jobs)
         return total
+
+
+def _geoid_under(grid: Grid) -> tuple[Grid, da.Array]:
+    """The height of a DEM's zero, if PROJ has the model that its CRS names."""
+    # One more node than cells, so that they reach the DEM's edges.
+    cells = np.minimum(grid.shape, _GEOID_CELLS)
+    coarse = grid.part(-0.5, -0.5, (cells[0] + 1, cells[1] + 1), (grid.shape[0] / cells[0], grid.shape[1] / cells[1]))
+    x, y = coarse.to_map(*np.indices(coarse.shape, float))
+    with suppress(pyproj.exceptions.ProjError):
+        shift = pyproj.Transformer.from_crs(crs.parse(grid.wkt), "EPSG:4979", always_xy=True, allow_ballpark=False)
+        if np.isfinite(heights := shift.transform(x, y, 0 * x)[2]).any():
+            return coarse, da.from_array(np.where(np.isfinite(heights), heights, np.nan).astype(np.float32))
+    raise GeonormError(
+        f"The DEM's CRS, {crs.parse(grid.wkt).name}, says that its heights are not above the ellipsoid, and "
+        "PROJ lacks that geoid. Fetch it with `pyproj sync`, or give --geoid: a raster of its height, or its local "
+        "value in metres."
+    )
 
 
 def _only_value(pixels: np.ndarray, _: None) -> float:

@@ -1,11 +1,20 @@
-"""Raw scans whose values are their own true map coordinates, from the simulator's forward tracing."""
+"""Raw scans whose values are their own true map coordinates, and two real sensors with their makers' answers."""
 
+from datetime import datetime, timedelta
+from xml.etree import ElementTree
+
+import dask.array as da
 import numpy as np
 import pyproj
+import rasterio
 import xarray as xr
+from rasterio.transform import RPCTransformer
 from scipy import ndimage
 
 import geonorm_dask as gn
+from geonorm_dask.geometry.instrument import Instrument, load_instrument
+from geonorm_dask.geometry.rpc import RpcView
+from geonorm_dask.io.rpc_files import read_rpc, rpc_for_gdal
 from geonorm_dask.simulation.simulating import plan_flight
 
 START = "2024-03-20T07:00:00"
@@ -35,3 +44,63 @@ def misses(warped, pixel=None, border=3):
     inner = ndimage.binary_erosion(valid, iterations=border)
     assert inner.mean() > 0.05
     return errors[inner], int((ndimage.binary_fill_holes(valid) & ~valid).sum())
+
+
+TLE = """1 40069U 14037A   22354.17984696  .00000025  00000-0  30713-4 0  9995
+2 40069  98.4263   3.4594 0006385 134.9433 225.2271 14.20730497438235"""
+
+
+def instrument(kind, *, pitch, samples=1, elements=1, arrays=({},), channel=None, **scan):
+    """With one channel, called "a"."""
+    group = {
+        "samples": samples,
+        "elements": elements,
+        "pitch": pitch,
+        "arrays": arrays,
+        "channels": {"a": channel or {}},
+    }
+    others = {key: scan.pop(key) for key in ("nadir", "focal_length", "mounting") if key in scan}
+    return Instrument(kind=kind, scan={"period": 1.0, **scan}, groups={"all": group}, **others)
+
+
+def meteor_misses(data, delay, roll, pitch):
+    """Metres east and north from each control point to where the TLE puts its pixel."""
+    with rasterio.open(data / "swaths" / "2022_12_20_20_25_30.vrt") as file:
+        rows, columns, *truth = np.array(
+            [(point.row - 0.5, point.col - 0.5, point.x, point.y) for point in file.gcps[0]]
+        ).T
+    scanner = load_instrument("msu-mr").model_copy(update={"mounting": (roll, pitch, 0.0)})
+    start = datetime(2022, 12, 20, 20, 25, 30) + timedelta(seconds=delay)
+    raw = gn.assemble(np.zeros((200, 1568)), scanner, start, tle=data / "swaths" / "2022-12-20.txt")
+    # The control points give all eight lines of a packet the time of its first.
+    azimuth, _, distance = pyproj.Geod(ellps="WGS84").inv(
+        *truth, *gn.ground_model(raw).to_ground(rows // 8 * 8, columns)
+    )
+    return distance * np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
+
+
+def worldview_misses(data):
+    """Rows and columns by which the vendor's RPC, through GDAL, misses the push-broom made from its metadata."""
+    path, shape = data / "orbit" / "rpc_WV1.xml", (26828, 35180)
+    root = ElementTree.parse(path).getroot()
+    states, turns = (
+        np.array([item.text.split() for item in root.iter(tag)], float).T for tag in ("EPHEMLIST", "ATTLIST")
+    )
+    times = np.datetime64("2017-05-25T13:37:33.982103") + np.arange(1036) * np.timedelta64(20, "ms")
+    middle = {"along": 0.05372, "across": 140.71193 - 0.008 * 35179 / 2}
+    camera = instrument(
+        "push-broom", elements=35180, pitch=-0.008, channel=middle, period=1 / 24000, focal_length=7949.165
+    )
+    raw = gn.assemble(
+        da.zeros(shape, dtype="f4"),
+        camera,
+        "2017-05-25T13:37:39.990292",  # half a line before the first one's middle
+        orbit=dict(zip(("time", "x", "y", "z", "vx", "vy", "vz"), (times, *states[1:7]), strict=True)),
+        attitude=dict(zip(("time", "qx", "qy", "qz", "qw"), (times, *turns[1:5]), strict=True)),
+    )
+    places = np.reshape(np.meshgrid(*(np.linspace(0, size - 1, 9) for size in shape)), (2, -1))
+    with RPCTransformer(rpc_for_gdal(RpcView(read_rpc(path), shape))) as gdal:
+        found = gdal.rowcol(
+            *gn.ground_model(raw, height=83).to_ground(*places), np.full(81, 83.0), op=lambda value: value
+        )
+    return np.array(found) - 0.5 - places

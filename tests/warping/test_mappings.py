@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pytest
 from scipy.ndimage import map_coordinates
 
-from geonorm_dask.geometry.mapping import Branch, Chain, Displacement, Mapping
+from geonorm_dask.geometry.mapping import Chain, Displacement, Mapping
 from geonorm_dask.warping.graph import Warp
 from geonorm_dask.warping.sampling import BILINEAR
 from tests.support.grids import noise, ramps
@@ -30,18 +29,6 @@ class Relief(Mapping):
         return rows + 10, columns + 10 + 0.2 * np.sin(rows * 2.1) * np.cos(columns * 1.3)
 
 
-@dataclass(frozen=True)
-class Scans(Mapping):
-    """Scans of 16 lines that advance by 12."""
-
-    def locate(self, rows, columns):
-        return rows + 4 * np.floor((rows - 2) / 12).clip(0), columns
-
-    def branches(self, tile):
-        scans = range(max((tile.top - 4) // 12, 0), min(tile.bottom // 12 + 1, 10))
-        return [Branch(Shift(4.0 * scan), range(16 * scan, 16 * scan + 16)) for scan in scans]
-
-
 def apply(mapping, pixels, shape, chunks=None):
     return np.asarray(Warp(mapping, pixels.shape[-2:], shape, chunks).apply(pixels, BILINEAR))
 
@@ -59,12 +46,3 @@ def test_a_displacement_field_composes_into_one_resampling():
     expected = np.stack([map_coordinates(part, [rows / 20, columns / 20], order=1) for part in shifts])
     found = apply(chain, ramps((460, 460)), (400, 400))
     assert np.abs(found - expected - [rows + 30.5, columns])[:, :, 4:].max() < 0.03
-
-
-@pytest.mark.parametrize("chunks", [None, 17])
-def test_overlapping_scans_are_blended_by_distance_from_their_edges(chunks):
-    scan_numbers = np.repeat(np.arange(10.0), 16)[:, None] * np.ones(30)
-    found = apply(Scans(), scan_numbers, (124, 30), chunks)
-    # Rows 12 to 15 are lines 12 to 15 of the first scan, and 0 to 3 of the second.
-    np.testing.assert_allclose(found[10:18, 5], [0, 0, 1 / 8, 3 / 8, 5 / 8, 7 / 8, 1, 1])
-    assert np.isfinite(found).all()

@@ -1,6 +1,7 @@
 """RPCs over terrain, against GDAL's exact transformer."""
 
 import numpy as np
+import pyproj
 import pytest
 import rasterio
 from rasterio.rpc import RPC
@@ -79,6 +80,18 @@ def test_level_ground_and_the_geoid(image):
         gn.warp(image, dem=flat.rio.write_crs("EPSG:4326+5773"))
 
 
+def test_a_dem_whose_crs_names_a_geoid_that_proj_has(image, tmp_path):
+    flat = on_grid(np.full((20, 20), 500.0), "EPSG:4326", (5, 44, 6, 45))
+    profile = {"driver": "GTX", "width": 20, "height": 20, "count": 1, "dtype": "float32", "crs": "EPSG:4326"}
+    with rasterio.open(tmp_path / "geoid.gtx", "w", transform=rasterio.Affine(1, 0, 0, 0, -1, 50), **profile) as file:
+        file.write(np.full((1, 20, 20), 50, "f4"))
+    dem = flat.rio.write_crs(pyproj.CRS(f"+proj=longlat +datum=WGS84 +geoidgrids={tmp_path / 'geoid.gtx'}").to_wkt())
+    grid = positions(image, dem=550.0)
+    np.testing.assert_allclose(
+        positions(image, like=grid, dem=dem)[:, 99:400, 99:400], grid[:, 99:400, 99:400], atol=2e-3
+    )
+
+
 @pytest.mark.parametrize("resampling", ["nearest", "bilinear", "cubic"])
 def test_lazy_and_the_same_for_any_chunks_and_on_a_cluster(data, image, resampling, no_compute, on_cluster):
     dem = gn.open(data / "rpc" / "N44E005.hgt")
@@ -125,5 +138,5 @@ def test_a_dem_that_cannot_be_right_is_named(image):
         gn.warp(image, dem=dem(500, west=50))
     with pytest.raises(gn.GeonormError, match="height of 3000 m"):
         gn.warp(image, gn.warp(image, dem=3000), dem=dem(3000)).compute()
-    with pytest.raises(gn.GeonormError, match="only for an image with an RPC"):
+    with pytest.raises(gn.GeonormError, match="only with an RPC or raw scans"):
         gn.warp(dem(1), dem=dem(1))

@@ -111,7 +111,23 @@ def test_shrinking_does_not_alias_and_nodata_does_not_darken():
     )
 
 
-@pytest.mark.parametrize("resampling", ["nearest", "bilinear"])
+def test_rough_terrain_and_smooth_sea_side_by_side_leave_no_cracks():
+    longitude, latitude = BOW_TIE
+    relief = 0.002 * noise((160, 300)) * (ndimage.gaussian_filter(noise((160, 300), seed=1), 6) > 0.5)
+    assert 0.1 < (relief != 0).mean() < 0.9
+    assert round_trip(longitude + relief, latitude, "EPSG:32632", resolution=150) == pytest.approx((0, 0), abs=0.1)
+
+
+@pytest.mark.parametrize("resampling", ["cubic", "lanczos"])
+def test_wide_kernels_keep_more_detail(resampling):
+    x, y = pyproj.Transformer.from_crs(4326, 32632, always_xy=True).transform(*BOW_TIE)
+    swath = as_swath(np.sin(x / 900) * np.cos(y / 900), *BOW_TIE)[:, 100:200]
+    warped = [gn.warp(swath, crs=32632, resampling=method) for method in (resampling, "bilinear")]
+    ours, bilinear = (np.nanmedian(np.abs(image - np.sin(image.x / 900) * np.cos(image.y / 900))) for image in warped)
+    assert ours < 0.3 * bilinear
+
+
+@pytest.mark.parametrize("resampling", ["nearest", "bilinear", "cubic"])
 def test_chunks_clusters_and_swath_definitions_give_the_same_bits(resampling, on_cluster):
     values = noise((2, 160, 300))
     expected = gn.warp(as_swath(values, *BOW_TIE), resampling=resampling).values
@@ -132,7 +148,8 @@ def test_a_grid_of_control_points_is_honoured(data):
 
 def test_a_swath_survives_netcdf_and_is_refused_by_rasters(tmp_path):
     swath = as_swath(noise((160, 300)), *BOW_TIE)
-    np.testing.assert_array_equal(gn.warp(gn.open(gn.save(swath, tmp_path / "a.nc"))), gn.warp(swath))
+    for name, image in (("a.nc", swath), ("lazy.nc", swath.chunk(70)), ("lazy.zarr", swath.chunk(70))):
+        np.testing.assert_array_equal(gn.warp(gn.open(gn.save(image, tmp_path / name))), gn.warp(swath))
     with pytest.raises(gn.GeonormError, match="Warp it first"):
         gn.save(swath, tmp_path / "a.tif")
     with pytest.raises(gn.GeonormError, match="valid longitude"):
