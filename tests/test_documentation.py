@@ -11,14 +11,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from PIL import Image
 from typer.testing import CliRunner
 
 import geonorm_dask as gn
 from geonorm_dask.cli.commands import app
+from geonorm_dask.geometry.instrument import parse_instrument
 from geonorm_dask.geometry.metadata import with_geometry
 from geonorm_dask.geometry.rpc import Rpc, RpcView
 from tests.support.disks import Scanner
 from tests.support.grids import noise, on_grid
+from tests.support.raw import TLE
 from tests.support.sensors import as_swath, bow_tie_swath
 
 ROOT = Path(__file__).parents[1]
@@ -54,6 +57,9 @@ def samples(tmp_path_factory):
     rpc = Rpc((50, 50, 5.2, 44.2, 500), (50, 50, 0.01, 0.01, 500), tuple(terms.ravel().tolist()))
     gn.save(with_geometry(xr.DataArray(noise((100, 100))), RpcView(rpc, (100, 100))), folder / "scene.tif")
     gn.save(on_grid(400 + 50 * noise((50, 50)), "EPSG:4326", (5.1, 44.1, 5.3, 44.3)), folder / "dem.tif")
+    gn.save(gn.simulate(reduction=6, channels=["B09"]), folder / "raw.zarr")
+    Image.fromarray((255 * noise((16, 1568, 3))).astype("u1")).save(folder / "pass.png")
+    (folder / "meteor.tle").write_text(TLE)
     return folder
 
 
@@ -66,7 +72,9 @@ def _among_samples(samples, tmp_path, monkeypatch):
 @pytest.mark.usefixtures("_among_samples")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_pages(page):
-    for language, text in re.findall(r"```(python|console)\n(.*?)```", page.read_text(), re.DOTALL):
+    for language, text in re.findall(r"```(python|console|toml)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "toml":
+            parse_instrument(text, page.name)
         if language == "python":
             exec(text, {})
         # The demo has a test of its own.

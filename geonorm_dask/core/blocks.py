@@ -1,5 +1,6 @@
 """Rectangular windows of an image, and Dask tasks that cut them out of its blocks."""
 
+import bisect
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -113,8 +114,8 @@ class WindowReader:
 
 
 def _overlapping(boundaries: list[int], start: int, stop: int) -> Iterator[tuple[int, int, int]]:
-    first = max(int(np.searchsorted(boundaries, start, side="right")) - 1, 0)
-    last = int(np.searchsorted(boundaries, stop, side="left"))
+    first = max(bisect.bisect_right(boundaries, start) - 1, 0)
+    last = bisect.bisect_left(boundaries, stop)
     for index, (low, high) in enumerate(pairwise(boundaries[first : last + 1]), first):
         if high > low:
             yield index, low, high

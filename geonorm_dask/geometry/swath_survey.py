@@ -10,7 +10,7 @@ import numpy as np
 from dask.task_spec import Task
 
 from geonorm_dask.core.blocks import Window, WindowReader, compute_keys
-from geonorm_dask.core.compiling import kernel
+from geonorm_dask.core.compiling import helper, kernel
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE, Pair
@@ -90,15 +90,8 @@ def _boxes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
     boxes = np.full((max(height - 2, 0) // CELL + 1, max(width - 2, 0) // CELL + 1, 4), np.nan)
     for i in range(boxes.shape[0]):
         for j in range(boxes.shape[1]):
-            origin, west, east, south, north = np.nan, 0.0, 0.0, 90.0, -90.0
-            for row in range(i * CELL, min((i + 1) * CELL + 1, height)):
-                for column in range(j * CELL, min((j + 1) * CELL + 1, width)):
-                    x, y = longitude[row, column], latitude[row, column]
-                    if abs(x) <= 360 and abs(y) <= 90:  # anything else is a fill value
-                        origin = x if math.isnan(origin) else origin
-                        turn = x - origin
-                        turn = turn - 360 if turn > 180 else turn + 360 if turn < -180 else turn
-                        west, east, south, north = min(west, turn), max(east, turn), min(south, y), max(north, y)
+            cell = slice(i * CELL, (i + 1) * CELL + 1), slice(j * CELL, (j + 1) * CELL + 1)
+            origin, west, east, south, north = _box(longitude[cell], latitude[cell])
             if east - west > 170:  # the cell holds a pole
                 west, east, south, north = -180.0, 180.0, south if north > 0 else -90.0, 90.0 if north > 0 else north
             if not math.isnan(origin):
@@ -109,6 +102,24 @@ def _boxes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
                     north,
                 )
     return boxes
+
+
+@helper
+def _box(longitude: np.ndarray, latitude: np.ndarray) -> tuple[float, float, float, float, float]:
+    """A valid longitude or NaN, how far west and east of it the others reach, and the latitudes' range."""
+    origin = np.float32(np.nan)
+    west, east, south, north, turn = np.float32(0), np.float32(0), np.float32(90), np.float32(-90), np.float32(360)
+    for row in range(len(longitude)):
+        for column in range(longitude.shape[1]):
+            x, y = longitude[row, column], latitude[row, column]
+            if (abs(x) <= turn) & (abs(y) <= turn / np.float32(4)):  # anything else is a fill value
+                origin = x if math.isnan(origin) else origin
+                x -= origin
+                if abs(x) > np.float32(180):
+                    x -= math.copysign(turn, x)
+                west, east = x if x < west else west, x if x > east else east
+                south, north = y if y < south else south, y if y > north else north
+    return float(origin), float(west), float(east), float(south), float(north)
 
 
 def _neighbours(tracks: np.ndarray) -> Pair:

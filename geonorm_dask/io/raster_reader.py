@@ -165,8 +165,12 @@ def _lazy_pixels(path: Path, dataset: Any, indexes: list[int], palette: np.ndarr
     sequential = dataset.driver in _SEQUENTIAL_DRIVERS or (one_strip and len(set(dataset.dtypes)) == 1)
     status, masked = path.stat(), _has_mask(dataset)
     source = RasterSource(str(path), (status.st_mtime_ns, status.st_size), masked, sequential)
-    # A picture's transparent colour is a mask over all bands, not a nodata value in each.
-    fills = (None,) * dataset.count if "NODATA_VALUES" in dataset.tags() else dataset.nodatavals
+    # A picture's transparent colour is a mask over all bands, not a nodata value in each, unless we wrote it.
+    fills = (
+        (None,) * dataset.count
+        if "NODATA_VALUES" in dataset.tags() and VERSION_KEY not in dataset.tags()
+        else dataset.nodatavals
+    )
     dtype = np.result_type(*dataset.dtypes, np.float32)
     decoding = _Decoding(dtype, fills, dataset.scales, dataset.offsets, palette)
 

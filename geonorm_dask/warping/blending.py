@@ -218,7 +218,8 @@ def _add_rest(
             if -depth < sums[side, j]:
                 sums[side, j], sums[side + 1, j] = -depth, value
         elif math.isfinite(value):
-            depth += _LEAST_WEIGHT
+            # In the outer half of a scan's end pixels the value stands still, so any other look is better.
+            depth = _LEAST_WEIGHT + (depth if 0 <= places[0, 1, j] <= strip[1][5] - 1 else 0.0)
             if method != NEAREST:
                 sums[_TOTAL, j] += depth * value
                 sums[_WEIGHT, j] += depth

@@ -43,7 +43,9 @@ class SwathWarp(Engine):
         self._turn = 360 / grid.transform[0] if grid.in_degrees and not grid.rotated else 0.0
         self._fits = fit_cells(survey.boxes, grid)
         rows, columns = grid.from_map(*survey.outlines(grid.wkt))
-        self._extents = [(np.fmin.reduce(axis, axis=-1), np.fmax.reduce(axis, axis=-1)) for axis in (rows, columns)]
+        # Each cell's middle and reach in the output. Its outline is curved between the points, hence the margin.
+        ends = [(np.fmin.reduce(axis, axis=-1), np.fmax.reduce(axis, axis=-1)) for axis in (rows, columns)]
+        self._extents = [((low + high) / 2, 0.6 * (high - low) + 1) for low, high in ends]
 
     def overlaps(self, method: int) -> bool:
         return bool(self._windows(Window.whole(self._grid.shape)))
@@ -57,13 +59,12 @@ class SwathWarp(Engine):
 
     def _windows(self, tile: Window) -> list[Window]:
         """The quadrilaterals under a tile, by their first pixels, in strips of whole scans from the top down."""
-        (top, bottom), (left, right) = self._extents
-        down, across = 0.1 * (bottom - top) + 1, 0.1 * (right - left) + 1
-        apart = (left + right - tile.left - tile.right) / 2
+        (rows, down), (columns, across) = self._extents
+        under = np.abs(rows - (tile.top + tile.bottom) / 2) <= down + tile.shape[0] / 2
+        apart = columns[under] - (tile.left + tile.right) / 2
         if self._turn:
-            apart = (apart + abs(self._turn) / 2) % abs(self._turn) - abs(self._turn) / 2
-        under = (bottom + down >= tile.top) & (top - down <= tile.bottom)
-        under &= np.abs(apart) <= (right - left + tile.shape[1]) / 2 + across
+            apart -= self._turn * np.rint(apart / self._turn)
+        under[under.copy()] = np.abs(apart) <= across[under] + tile.shape[1] / 2
         (height, width), length, windows = self._survey.swath.shape, self._survey.scan_length or _PATCH_LINES, []
         step = length * math.ceil(_STRIP_LINES / length)
         for start in range(self._survey.first_scan - step, height - 1, step):

@@ -186,3 +186,10 @@ def test_only_one_batch_is_held_at_a_time(monkeypatch):
 def test_the_progress_bar(tmp_path, capsys):
     gn.save(counts(), tmp_path / "a.tif", progress=True)
     assert "100%" in capsys.readouterr().err
+
+
+def test_a_colour_png_keeps_nodata_that_only_one_band_has(tmp_path):
+    values = np.arange(1.0, 301).reshape(3, 10, 10)
+    values[1, 2, 3] = values[:, 5, 5] = np.nan
+    image = xr.DataArray(values, dims=("band", "y", "x"))
+    np.testing.assert_array_equal(gn.open(gn.save(image, tmp_path / "a.png", dtype="uint16")), values)

@@ -7,6 +7,7 @@ import geonorm_dask as gn
 from geonorm_dask.navigation import History
 from geonorm_dask.service.demo import error_against_truth
 from tests.support.disks import Scanner
+from tests.support.raw import shift_between
 
 
 def simulated(*arguments, **options):
@@ -37,13 +38,8 @@ def test_channels_and_scans_agree_after_normalising(raw, navigation):
     maps = gn.normalize(raw, navigate=navigation)["infrared"]
     band = raw["infrared/B09"]
     odd, even = (gn.normalize(band.where(band.y // 54 % 2 == parity), navigate=navigation) for parity in (1, 0))
-    for first, second in ((maps["B09"], maps["B04"]), (odd, even)):
-        # The shift that best explains their difference, by least squares.
-        slopes = np.stack(np.gradient((first.values + second.values) / 2), axis=-1)
-        both = np.isfinite(slopes).all(axis=-1) & (np.hypot(*np.meshgrid(first.x, first.y)) < 5e6)
-        design = np.column_stack([slopes[both], np.ones(both.sum()), first.values[both] + second.values[both]])
-        assert both.sum() > 5000
-        assert np.hypot(*np.linalg.lstsq(design, (first - second).values[both])[0][:2]) < 0.1
+    assert shift_between(maps["B09"], maps["B04"]) < 0.1
+    assert shift_between(odd, even) < 0.1
 
 
 @pytest.mark.parametrize(

@@ -104,3 +104,14 @@ def worldview_misses(data):
             *gn.ground_model(raw, height=83).to_ground(*places), np.full(81, 83.0), op=lambda value: value
         )
     return np.array(found) - 0.5 - places
+
+
+def shift_between(first, second):
+    """The pixels of shift that best explain the difference of two maps of the disk, with a gain and an offset."""
+    first, second = first.compute(), second.compute()
+    mean = (first.values + second.values) / 2
+    slopes = np.stack(np.gradient(mean), axis=-1)
+    both = np.isfinite(slopes).all(axis=-1) & np.isfinite(mean) & (np.hypot(*np.meshgrid(first.x, first.y)) < 5e6)
+    assert both.sum() > 5000
+    design = np.column_stack([slopes[both], np.ones(both.sum()), mean[both]])
+    return float(np.hypot(*np.linalg.lstsq(design, (first.values - second.values)[both])[0][:2]))
