@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from geonorm_dask.geometry import ground_model
     from geonorm_dask.io import assemble, open, save
     from geonorm_dask.navigation import navigate
+    from geonorm_dask.radiometry import destripe, measure_stripes
     from geonorm_dask.service import normalize
     from geonorm_dask.simulation import simulate
     from geonorm_dask.warping import warp
@@ -19,7 +20,9 @@ __all__ = [
     "GeonormWarning",
     "__version__",
     "assemble",
+    "destripe",
     "ground_model",
+    "measure_stripes",
     "navigate",
     "normalize",
     "open",
@@ -31,6 +34,8 @@ __all__ = [
 # Imported on first use, so that `geonorm --help` does not wait for the numerical stack.
 _HOMES = {
     "assemble": "io",
+    "destripe": "radiometry",
+    "measure_stripes": "radiometry",
     "ground_model": "geometry",
     "simulate": "simulation",
     "navigate": "navigation",

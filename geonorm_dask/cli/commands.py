@@ -8,7 +8,7 @@ import typer
 
 import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
-from geonorm_dask.cli import raw
+from geonorm_dask.cli import radiometry, raw
 from geonorm_dask.cli.running import readings, running, split_bands, tell
 
 app = typer.Typer(
@@ -84,6 +84,7 @@ def normalize(
     time: flag.Time = None,
     bands: flag.Bands = None,
     reader: flag.Reader = None,
+    destripe: flag.Destripe = True,
     method: flag.Method = "auto",
     band: flag.Band = None,
     matcher: flag.Matcher = "gradient",
@@ -104,27 +105,26 @@ def normalize(
     quiet: flag.Quiet = False,
     debug: flag.Debug = False,
 ) -> None:
-    """Navigate an image of the Earth's disk and write it as a correctly placed map."""
+    """Destripe and navigate an image of the Earth's disk, and write it as a correctly placed map."""
     how = {"band": band, "matcher": matcher, "history": history, "temperatures": readings(temperatures)}
     with running(inputs, debug, scheduler, workers):
-        from geonorm_dask.io.saving import check_output
-        from geonorm_dask.service.files import grid_for_file
-        from geonorm_dask.service.normalizing import navigation_of
-        from geonorm_dask.service.reports import check_report, run_report, write_report
+        from geonorm_dask.service.files import check_outputs, grid_for_file
+        from geonorm_dask.service.normalizing import cleaned, navigation_of
+        from geonorm_dask.service.reports import run_report, write_report
 
-        check_output(output, overwrite)
-        if report:
-            check_report(report, overwrite)
+        check_outputs([output], report, overwrite)
         place = {"longitude": longitude, "satellite": satellite, "sweep": sweep, "latitude": latitude, "height": height}
-        scene = gn.open(inputs, **place, time=time, bands=split_bands(bands), reader=reader)  # type: ignore[arg-type]
-        navigation = navigation_of(scene, method, strict=strict, **how)
+        scene: Any = gn.open(inputs, **place, time=time, bands=split_bands(bands), reader=reader)  # type: ignore[arg-type]
+        clean, corrections = cleaned(scene, destripe)
+        navigation = navigation_of(clean, method, strict=strict, **how)
         grid = {"crs": crs, "resolution": resolution, "bounds": bounds, "resampling": resampling}
-        image = grid_for_file(scene, output, partial(gn.normalize, navigate=navigation), like, **grid)
+        image = grid_for_file(clean, output, partial(gn.normalize, destripe=False, navigate=navigation), like, **grid)
         gn.save(image, output, dtype=dtype, overwrite=overwrite, progress=False if quiet else None)
-        result = run_report(inputs, output, navigation)
+        result = run_report(inputs, output, navigation, corrections)
         if report:
-            write_report(report, result, scene, overwrite)
-        tell(result, f"Navigation: {navigation}\nWrote {output}", as_json, quiet)
+            write_report(report, result, scene, overwrite, (corrections, clean) if corrections else None)
+        stripes = f"{corrections}\n" if corrections and corrections.significant else ""
+        tell(result, f"{stripes}Navigation: {navigation}\nWrote {output}", as_json, quiet)
 
 
 @app.command()
@@ -228,5 +228,5 @@ def warp(
         tell({"output": str(output), "grids": describe_image(image)["grids"]}, f"Wrote {output}", as_json, quiet)
 
 
-for _command in (raw.locate, raw.assemble, raw.instrument, raw.simulate):
+for _command in (radiometry.destripe, radiometry.thermal, raw.locate, raw.assemble, raw.instrument, raw.simulate):
     app.command()(_command)

@@ -11,7 +11,7 @@ def _flag(panel: str, text: str, *names: str, **options: Any) -> Any:
 
 
 _INPUT, _NAVIGATION, _GRID, _OUTPUT, _RUNNING = "Input", "Navigation", "Grid", "Output", "Running"
-_TELEMETRY, _SIMULATION = "Telemetry", "Simulation"
+_TELEMETRY, _SIMULATION, _STRIPES, _THERMAL = "Telemetry", "Simulation", "Stripes", "Thermal array"
 
 Inputs = Annotated[
     list[str], Argument(metavar="INPUT...", help="A file, or the bands or segments of one frame.", show_default=False)
@@ -46,6 +46,42 @@ Temperatures = Annotated[
     _flag(_NAVIGATION, "A reading for the forecast; may be repeated.", "--temperature", metavar="NAME=VALUE"),
 ]
 Strict = Annotated[bool, _flag(_NAVIGATION, "Fail instead of warning.", "--strict")]
+
+Destripe = Annotated[
+    bool, _flag(_STRIPES, "Remove significant stripes and repair defects first.", "--destripe/--no-destripe")
+]
+Stripes = Annotated[
+    Literal["auto", "rows", "columns"], _flag(_STRIPES, "Which way they run. The default is to detect it.")
+]
+Period = Annotated[int | None, _flag(_STRIPES, "The detectors of one scan; 1 if none recurs.", min=1, metavar="N")]
+StripeMethod = Annotated[
+    Literal["auto", "polynomial-gain", "polynomial-offset", "aperture-gain", "aperture-offset", "adaptive"],
+    _flag(_STRIPES, "auto, or a method of Gektin et al. 2011.", "--method"),
+]
+Aperture = Annotated[tuple[int, int], _flag(_STRIPES, "For the paper's methods: 21 257.", metavar="DETECTORS SAMPLES")]
+Degree = Annotated[int, _flag(_STRIPES, "For the polynomial methods: 2.", metavar="N")]
+Repair = Annotated[bool, _flag(_STRIPES, "Mend defective lines and impulses.", "--repair/--no-repair")]
+StoredCorrections = Annotated[
+    Path | None, _flag(_STRIPES, "Apply these, and measure nothing.", "--corrections", metavar="FILE")
+]
+Lasting = Annotated[bool, _flag(_STRIPES, "They are from another frame: apply only what lasts.", "--lasting")]
+SaveCorrections = Annotated[
+    Path | None, _flag(_OUTPUT, "Store the corrections in a .nc file.", "--save-corrections", metavar="FILE")
+]
+Quality = Annotated[Path | None, _flag(_OUTPUT, "Write a mask of the repaired pixels.", metavar="FILE")]
+
+Cold = Annotated[
+    str, _flag(_THERMAL, "The input's columns that see the cold source, or a file.", metavar="START:STOP|FILE")
+]
+Hot = Annotated[str, _flag(_THERMAL, "The same for the hot source.", metavar="START:STOP|FILE")]
+SourceValues = Annotated[
+    tuple[float, float] | None, _flag(_THERMAL, "What the sources should read.", metavar="COLD HOT")
+]
+RowOffsets = Annotated[
+    list[str] | None,
+    _flag(_THERMAL, "Where a band's first pixel lies; once for each.", "--offset", metavar="ROW,COLUMN"),
+]
+Factor = Annotated[int, _flag(_THERMAL, "Rows of the result for each of the input: 2.", metavar="N")]
 
 HistoryFile = Annotated[Path, Argument(metavar="FILE", help="A history made with --history.", show_default=False)]
 Predict = Annotated[str | None, _flag(_NAVIGATION, "Give the forecast for this time (UTC).", metavar="ISO")]

@@ -40,6 +40,10 @@ class Window(NamedTuple):
     def size(self) -> int:
         return self.shape[0] * self.shape[1]
 
+    @property
+    def transposed(self) -> "Window":
+        return Window(self.left, self.right, self.top, self.bottom)
+
     def intersection(self, other: "Window") -> "Window":
         return Window(
             max(self.top, other.top),

@@ -152,6 +152,10 @@ class ScanView:
             )
         return rays[..., :3], rays[..., 3:]
 
+    def trace_looks(self, looks: Any, elements: Any, samples: Any) -> np.ndarray:
+        """Origins and directions side by side. A look is one array in one scan."""
+        return self._trace(self.detectors, looks, elements, samples)
+
     def _trace(self, detectors: Detectors, looks: Any, elements: Any, samples: Any) -> np.ndarray:
         looks, elements, samples = np.broadcast_arrays(looks, elements, samples)
         which = np.stack(np.divmod(looks.ravel().astype(np.int64), len(detectors.arrays)), axis=1)

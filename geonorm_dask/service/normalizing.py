@@ -1,5 +1,6 @@
-"""`normalize`: navigate, then resample once."""
+"""`normalize`: destripe, navigate, then resample once."""
 
+import json
 import math
 import os
 from collections.abc import Sequence
@@ -21,6 +22,8 @@ from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.navigation import History, Navigation
 from geonorm_dask.navigation import navigate as measure
 from geonorm_dask.navigation.navigating import METHODS
+from geonorm_dask.radiometry import Corrections, measure_stripes
+from geonorm_dask.radiometry.planes import is_measurement
 from geonorm_dask.warping import warp
 from geonorm_dask.warping.images import RESAMPLING
 
@@ -29,6 +32,7 @@ def normalize(
     data: AnyImage,
     like: Any = None,
     *,
+    destripe: bool | Corrections = True,
     navigate: str | Navigation = "auto",
     history: History | str | os.PathLike[str] | None = None,
     strict: bool = False,
@@ -39,13 +43,16 @@ def normalize(
 ) -> AnyImage:
     """Turn an image of the Earth's disk into a correctly placed map.
 
-    Navigation computes; the map that is returned is lazy. Its attribute `geonorm_navigation` holds
-    the correction, its uncertainty and its status, as JSON.
+    Measuring stripes and navigating compute; the map that is returned is lazy. As JSON, its attribute
+    `geonorm_navigation` holds the correction, its uncertainty and its status, and `geonorm_stripes`
+    the stripes before and after, if any were removed.
 
     Parameters
     ----------
     data
         An image with a geostationary header, raw scans, or a picture opened with the satellite's longitude.
+    destripe
+        Whether to remove significant stripes and repair defects first, or corrections that were measured on `data`.
     navigate
         A method of `navigate`, or a navigation that has already been made.
     history, strict
@@ -61,6 +68,9 @@ def normalize(
     'geos'
     """
     check_choice("resampling", resampling, RESAMPLING)
+    if not isinstance(navigate, Navigation):
+        check_choice("navigation method", navigate, METHODS)
+    data = cleaned(data, destripe)[0]
     navigation = (
         navigate if isinstance(navigate, Navigation) else navigation_of(data, navigate, history=history, strict=strict)
     )
@@ -77,6 +87,20 @@ def normalize(
 
         return map_layers(placed, warp_layer)
     return warp(placed, like, crs=crs, resolution=resolution, bounds=bounds, resampling=resampling)
+
+
+def cleaned(data: AnyImage, destripe: bool | Corrections) -> tuple[AnyImage, Corrections | None]:
+    """The image without its stripes, and their corrections if they were looked for."""
+    geometry = read_geometry(layers(data)[0])
+    # On a map other than the geostationary one, rows and columns are no longer the detectors'.
+    resampled = isinstance(geometry, Grid) and not reference_systems.geostationary(geometry.wkt)
+    if not destripe or (destripe is True and (resampled or not any(map(is_measurement, all_bands(data))))):
+        return data, None
+    found = destripe if isinstance(destripe, Corrections) else measure_stripes(data)
+    if found.significant:
+        data = found.apply(data)
+        data.attrs["geonorm_stripes"] = json.dumps(found.to_dict())
+    return data, found
 
 
 def navigation_of(data: Image, method: str, **options: Any) -> Navigation:

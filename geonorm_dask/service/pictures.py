@@ -44,6 +44,16 @@ def draw_with_shorelines(axes: Axes, layer: Layer, window: Window | None = None)
     axes.plot(columns, rows, color="#ffd400", linewidth=0.7 if close else 0.35)
 
 
+def draw_before_and_after(pair: Any, before: Any, after: Any, title: str, side: int = 400) -> None:
+    """Computes the middle of two planes, and draws them pixel for pixel with one stretch."""
+    middle = tuple(slice(max(size - side, 0) // 2, (size + side) // 2) for size in before.shape)
+    parts = [np.asarray(pixels[middle]) for pixels in (before, after)]
+    low, high = np.nanpercentile(parts[1], [5, 95]) if np.isfinite(parts[1]).any() else (0.0, 1.0)
+    for axes, part, label in zip(pair, parts, ("before", "after"), strict=True):
+        axes.imshow(part, "gray", vmin=low, vmax=high, interpolation="nearest")
+        axes.set(title=f"{title}, {label}", xticks=[], yticks=[], facecolor="#cde")
+
+
 def draw_landmarks(axes: Axes, navigation: Navigation, longest: float) -> None:
     """Accepted landmarks with arrows to where they were found, `longest` pixels long for one pixel, and the rest."""
     groups: dict[str, list[Landmark]] = {"accepted": [], "found, but disagrees": [], "not found": []}

@@ -5,6 +5,7 @@ import io
 import json
 import math
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,9 @@ from geonorm_dask.io.staging import check_destination, staged
 from geonorm_dask.navigation import Navigation
 from geonorm_dask.navigation.coast import Landmark
 from geonorm_dask.navigation.raw import as_disk
-from geonorm_dask.service.pictures import draw_landmarks, draw_with_shorelines
+from geonorm_dask.radiometry import Corrections
+from geonorm_dask.radiometry.planes import planes
+from geonorm_dask.service.pictures import draw_before_and_after, draw_landmarks, draw_with_shorelines
 
 FORMAT_VERSION = 1
 
@@ -35,37 +38,62 @@ def check_report(path: Path, overwrite: bool) -> None:
     check_destination(path, overwrite)
 
 
-def run_report(inputs: list[str], output: Path | None, navigation: Navigation) -> dict[str, Any]:
-    return {
-        "format_version": FORMAT_VERSION,
-        "geonorm_version": __version__,
-        "inputs": inputs,
-        "output": output and str(output),
-        "status": navigation.status,
-        "navigation": navigation.to_dict(),
-    }
+def run_report(
+    inputs: list[str], output: Path | None, navigation: Navigation | None = None, corrections: Corrections | None = None
+) -> dict[str, Any]:
+    report: dict[str, Any] = {"format_version": FORMAT_VERSION, "geonorm_version": __version__}
+    report |= {"inputs": inputs, "output": output and str(output)}
+    if navigation:
+        report |= {"status": navigation.status, "navigation": navigation.to_dict()}
+    return report | ({"stripes": corrections.to_dict()} if corrections else {})
 
 
-def write_report(path: Path, report: dict[str, Any], scene: Image, overwrite: bool) -> None:
-    """An HTML report draws `scene`, the image before its correction, and so computes."""
-    text = json.dumps(report, indent=2) if path.suffix.lower() == ".json" else _page(report, scene)
+def write_report(
+    path: Path, report: dict[str, Any], scene: Image, overwrite: bool, stripes: tuple[Corrections, Image] | None = None
+) -> None:
+    """An HTML report draws `scene`, the image as it was read, and its destriped copy in `stripes`, and so computes."""
+
+    def sections() -> Iterator[str]:
+        if "navigation" in report:
+            yield from _navigation(Navigation.from_dict(report["navigation"]), stripes[1] if stripes else scene)
+        if stripes:
+            yield from _stripes(scene, *stripes)
+
+    write_page(path, report, sections(), overwrite)
+
+
+def write_page(path: Path, report: dict[str, Any], sections: Iterable[str], overwrite: bool) -> None:
+    """The sections are consumed only for HTML."""
+    text = json.dumps(report, indent=2)
+    if path.suffix.lower() == ".html":
+        title = escape(", ".join(Path(name).name for name in report["inputs"]))
+        head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style>'
+        data = f"<details><summary>Data</summary><pre>{escape(json.dumps(report))}</pre></details></html>"
+        text = "\n".join([head, f"<h1>{title}</h1>", *sections, data])
     with staged(path, overwrite) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
 
 
-def _page(report: dict[str, Any], scene: Any) -> str:
-    navigation = Navigation.from_dict(report["navigation"])
-    title = escape(", ".join(Path(name).name for name in report["inputs"]))
-    parts = [
-        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style>',
-        f"<h1>{title}</h1>",
-        *(f'<p class="warning">{escape(message)}</p>' for message in navigation.warnings),
-        f"<pre>{escape(str(navigation))}</pre>",
-        *_pictures(navigation, scene if navigation.method == "none" else navigation.apply(scene)),
-        _reasons(navigation),
-        f"<details><summary>Data</summary><pre>{escape(json.dumps(report))}</pre></details></html>",
-    ]
-    return "\n".join(parts)
+def _navigation(navigation: Navigation, scene: Any) -> Iterator[str]:
+    yield from (f'<p class="warning">{escape(message)}</p>' for message in navigation.warnings)
+    yield f"<pre>{escape(str(navigation))}</pre>"
+    yield from _pictures(navigation, scene if navigation.method == "none" else navigation.apply(scene))
+    yield _reasons(navigation)
+
+
+def _stripes(scene: Image, corrections: Corrections, clean: Image) -> Iterator[str]:
+    yield f"<h2>Stripes</h2><pre>{escape(str(corrections))}</pre>"
+    if corrections.significant:
+        found = corrections.to_dict()["bands"]
+        worst = max(found, key=lambda name: (found[name]["destriped"], found[name]["before_percent"]))
+        pair = [
+            next((item[2] for item in planes(image) if item[0] == worst), next(planes(image))[2])
+            for image in (scene, clean)
+        ]
+        figure = Figure(figsize=(10.5, 5.5), layout="constrained")
+        draw_before_and_after(figure.subplots(1, 2), pair[0], pair[1], worst)
+        yield embedded(figure, "The middle of the most striped band, before and after")
+        yield embedded(corrections.plot(), "The errors of each line")
 
 
 def _pictures(navigation: Navigation, placed: Any) -> list[str]:
@@ -79,7 +107,7 @@ def _pictures(navigation: Navigation, placed: Any) -> list[str]:
     draw_with_shorelines(axes := whole.subplots(), array)
     if navigation.landmarks:
         draw_landmarks(axes, navigation, max(array.shape[-2:]) / 40)
-    pictures = [_embedded(whole, "The image, with shorelines where the navigation puts them, and the landmarks")]
+    pictures = [embedded(whole, "The image, with shorelines where the navigation puts them, and the landmarks")]
     if chosen := _far_apart(navigation):
         details = Figure(figsize=(10.5, 7.2), layout="constrained")
         for number, landmark in enumerate(chosen, 1):
@@ -88,7 +116,7 @@ def _pictures(navigation: Navigation, placed: Any) -> list[str]:
                 axes := details.add_subplot(2, 3, number), array, Window(row - 40, row + 40, column - 40, column + 40)
             )
             axes.set_title(f"{landmark.latitude:.1f} N, {landmark.longitude:.1f} E", fontsize=9)
-        pictures.append(_embedded(details, "Close views of six landmarks"))
+        pictures.append(embedded(details, "Close views of six landmarks"))
     return pictures
 
 
@@ -108,7 +136,7 @@ def _reasons(navigation: Navigation) -> str:
     return f"<h2>Landmarks</h2><table>{rows}</table>" if counts else ""
 
 
-def _embedded(figure: Figure, description: str) -> str:
+def embedded(figure: Figure, description: str) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="jpeg", dpi=130, bbox_inches="tight", pil_kwargs={"quality": 88})
     return f'<img alt="{description}" src="data:image/jpeg;base64,{base64.b64encode(buffer.getvalue()).decode()}">'

@@ -1,0 +1,7 @@
+"""Stripes, defective detectors, and thermal arrays."""
+
+from geonorm_dask.radiometry.corrections import Corrections
+from geonorm_dask.radiometry.destriping import destripe, measure_stripes
+from geonorm_dask.radiometry.thermal import Calibration, calibrate_detectors, fuse_rows
+
+__all__ = ["Calibration", "Corrections", "calibrate_detectors", "destripe", "fuse_rows", "measure_stripes"]

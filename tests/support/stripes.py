@@ -1,0 +1,54 @@
+"""Real scenes, and detector errors to put into them."""
+
+import numpy as np
+import rasterio
+from scipy import ndimage
+
+from tests.support.real import DATA
+
+SCENES = {
+    "Landsat red": ("landsat/l8_B4.tif", np.s_[:, :]),
+    "Landsat near infrared": ("landsat/l8_B5.tif", np.s_[:, :]),
+    "Landsat pan": ("landsat/l8_B8.tif", np.s_[:, :]),
+    "Sentinel-2 coast": ("sentinel2/s2_B08.tif", np.s_[:, :]),
+    "Pleiades": ("rpc/left_image.tif", np.s_[:, :]),
+    "GOES-16 crop": ("disks/GOES16*20200726*", np.s_[800:1824, 800:1824]),
+    "GK-2A crop": ("disks/GK2A*", np.s_[600:1624, 600:1624]),
+    "Elektro-L crop": ("disks/ElektroL2*", np.s_[900:1924, 900:1924]),
+    "GOES-16": ("disks/GOES16*20200726*", np.s_[:, :]),
+    "Himawari-8": ("disks/Himawari8*", np.s_[:, :]),
+    "Elektro-L": ("disks/ElektroL2*", np.s_[:, :]),
+}
+
+
+def scene(name):
+    pattern, part = SCENES[name]
+    with rasterio.open(next(DATA.glob(pattern))) as file:
+        return file.read(1)[part].astype(np.float32)
+
+
+def fixed_columns(clean, seed=0):
+    """2% of gain, and 1% of the mean as offset."""
+    gain, offset = np.random.default_rng(seed).normal(size=(2, clean.shape[1]))
+    return (clean * (1 + 0.02 * gain) + 0.01 * clean.mean() * offset).astype(np.float32)
+
+
+def drifting_columns(clean, seed=0):
+    """Those; a gain that drifts by 1%, correlated over 80 rows; and half the detectors 1% off in groups of 3 to 12."""
+    random, width = np.random.default_rng([seed, 1]), clean.shape[1]
+    drift = ndimage.gaussian_filter1d(random.normal(size=clean.shape), 40, axis=0, mode="wrap")
+    groups = np.repeat(random.normal(size=width) * (random.random(width) < 0.5), random.integers(3, 13, width))[:width]
+    return (fixed_columns(clean, seed) + 0.01 * (clean * drift / drift.std() + clean.mean() * groups)).astype("f4")
+
+
+def scan_rows(clean, seed=0, period=16):
+    """Gain, offset and 0.5% of curvature for each detector. They average to zero: no image reveals their mean."""
+    errors = np.random.default_rng(seed).normal(size=(3, period)) * [[0.01], [0.02], [0.005]]
+    offset, gain, curvature = (errors - errors.mean(axis=1, keepdims=True))[:, np.arange(len(clean)) % period, None]
+    level = clean / clean.mean()
+    return (clean + clean.mean() * (offset + gain * level + curvature * level**2)).astype(np.float32)
+
+
+def error(found, clean):
+    """RMS, in per cent of the clean scene's mean."""
+    return float(100 * np.sqrt(np.nanmean((np.asarray(found) - clean) ** 2, dtype=np.float64)) / np.nanmean(clean))
