@@ -7,13 +7,22 @@ import xarray as xr
 
 import geonorm_dask as gn
 from benchmarks.peers import stripe_removers
+from geonorm_dask.radiometry import calibrate_detectors, fuse_rows
 from geonorm_dask.radiometry.papers import METHODS
-from tests.support.stripes import drifting_columns, error, fixed_columns, scan_rows, scene
+from tests.support.stripes import (
+    THERMAL_OFFSETS,
+    drifting_columns,
+    error,
+    fixed_columns,
+    scan_rows,
+    scene,
+    thermal_array,
+)
 
 CASES = [
     (fixed_columns, ["Landsat red", "Landsat near infrared", "Landsat pan", "Sentinel-2 coast"]),
     (drifting_columns, ["Elektro-L crop", "GOES-16 crop", "GK-2A crop"]),
-    (scan_rows, ["GOES-16", "Himawari-8", "Elektro-L"]),
+    (scan_rows, ["GOES-16", "Himawari-8"]),
     (np.copy, ["Landsat red", "Pleiades"]),
 ]
 
@@ -24,7 +33,7 @@ def compare(spoil, name):
     image, way = xr.DataArray(spoiled), "rows" if by_rows else "columns"
     figures = {"input": error(spoiled, clean), "default": error(gn.destripe(image), clean)}
     for method in METHODS:
-        apertures = [(lines, 257) for lines in (9, 17, 33)]
+        apertures = [(lines, 257) for lines in (7, 11, 21)]
         results = (gn.destripe(image, stripes=way, method=method, aperture=size, repair=False) for size in apertures)
         figures[method] = min(error(result, clean) for result in results)
     columns, truth = (np.ascontiguousarray(part.T if by_rows else part) for part in (spoiled, clean))
@@ -43,8 +52,21 @@ def compare(spoil, name):
     )
 
 
+def thermal():
+    fine = scene("GOES-16 crop")[:600, :606]
+    raw, seen, dead = thermal_array(fine)
+    raw = xr.DataArray(raw)
+    calibration = calibrate_detectors(raw[..., :32], raw[..., 32:64], values=(40, 160))
+    rows = [np.std((part.values - seen)[~dead]) for part in (raw[..., 64:], calibration.apply(raw[..., 64:]))]
+    fused = np.std((fuse_rows(raw[..., 64:], THERMAL_OFFSETS, calibration).values - fine[:, :600])[:, 6:])
+    print(
+        f"thermal array: raw {rows[0]:.2f}, calibrated {rows[1]:.2f}, fused {fused:.2f} counts; {rows[0] / fused:.1f}x"
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    thermal()
     for spoil, names in CASES:
         for name in names:
             compare(spoil, name)

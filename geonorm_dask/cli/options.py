@@ -58,7 +58,7 @@ StripeMethod = Annotated[
     Literal["auto", "polynomial-gain", "polynomial-offset", "aperture-gain", "aperture-offset", "adaptive"],
     _flag(_STRIPES, "auto, or a method of Gektin et al. 2011.", "--method"),
 ]
-Aperture = Annotated[tuple[int, int], _flag(_STRIPES, "For the paper's methods: 21 257.", metavar="DETECTORS SAMPLES")]
+Aperture = Annotated[tuple[int, int], _flag(_STRIPES, "For the paper's methods: 11 257.", metavar="DETECTORS SAMPLES")]
 Degree = Annotated[int, _flag(_STRIPES, "For the polynomial methods: 2.", metavar="N")]
 Repair = Annotated[bool, _flag(_STRIPES, "Mend defective lines and impulses.", "--repair/--no-repair")]
 StoredCorrections = Annotated[

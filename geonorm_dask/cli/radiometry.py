@@ -18,7 +18,7 @@ def destripe(
     stripes: flag.Stripes = "auto",
     period: flag.Period = None,
     method: flag.StripeMethod = "auto",
-    aperture: flag.Aperture = (21, 257),
+    aperture: flag.Aperture = (11, 257),
     degree: flag.Degree = 2,
     repair: flag.Repair = True,
     stored: flag.StoredCorrections = None,

@@ -35,13 +35,13 @@ def find_defects(tables: Tables, samples: int, span: float) -> list[Defect]:
     """`span` is the image's range of brightness. A flat line is called lost here: its detector is not yet known."""
     direction, cell = tables.layout.direction, tables.cell
     found = []
-    blank = _blank_cells(tables.level, tables.texture, 0.05 * span)
-    for line in np.flatnonzero(blank.sum(axis=1) * cell >= min(_SHORTEST_LOSS, samples // 2)).tolist():
-        for first, last, value in _losses(blank[line], tables.level[line], tables.texture[line]):
-            if blank[line, first:last].sum() * cell >= min(_SHORTEST_LOSS, samples // 2):
-                start, stop = max(first - 1, 0) * cell, min((last + 1) * cell, samples)
-                found.append(Defect(direction, line, "lost", start, stop, value))
-    usable = np.ones(len(blank), bool)
+    bands, least = _blank_bands(tables.level, tables.texture, 0.05 * span), min(_SHORTEST_LOSS, samples // 2) / cell
+    for line in np.flatnonzero(np.count_nonzero(bands, axis=1) >= least).tolist():
+        for first, last, value in _losses(bands[line], tables.level[line], tables.texture[line], least):
+            found.append(
+                Defect(direction, line, "lost", max(first - 1, 0) * cell, min((last + 1) * cell, samples), value)
+            )
+    usable = np.ones(len(bands), bool)
     usable[[defect.line for defect in found]] = False
     lines = np.flatnonzero(usable)
     dead = _dead(tables.level[usable])
@@ -50,20 +50,24 @@ def find_defects(tables: Tables, samples: int, span: float) -> list[Defect]:
     return found
 
 
-def _losses(blank: np.ndarray, level: np.ndarray, texture: np.ndarray) -> list[tuple[int, int, float]]:
-    """Each stretch of cells that holds one value, or none, and has a blank cell."""
-    losses = []
-    for value in np.unique(level[blank]).tolist():
-        same = np.isnan(texture) if np.isnan(value) else (level == value) & ~(texture > 0)
-        losses += [(part.start, part.stop, value) for (part,) in ndimage.find_objects(ndimage.label(same)[0])]
-    return losses
+def _losses(bands: np.ndarray, level: np.ndarray, texture: np.ndarray, least: float) -> list[tuple[int, int, float]]:
+    """Each stretch of cells that holds one value, or none, and in which a band keeps its edges as no cloud would."""
+    starts = np.flatnonzero(np.diff(bands, prepend=-1, append=-1))
+    seeds = starts[:-1][(np.diff(starts) >= least) & (bands[starts[:-1]] > 0)]
+    losses: dict[tuple[int, int], float] = {}
+    for seed in seeds:
+        value = float(level[seed])
+        labels = ndimage.label(np.isnan(level) if np.isnan(value) else (level == value) & ~(texture > 0))[0]
+        stretch = np.flatnonzero(labels == labels[seed])
+        losses[int(stretch[0]), int(stretch[-1]) + 1] = value
+    return [(*ends, value) for ends, value in losses.items()]
 
 
 @kernel
-def _blank_cells(level: np.ndarray, texture: np.ndarray, contrast: float) -> np.ndarray:
-    """Cells that are missing, or flat and unlike their surroundings, in a thin band between cells that are not."""
+def _blank_bands(level: np.ndarray, texture: np.ndarray, contrast: float) -> np.ndarray:
+    """Cells that are missing, or flat and unlike their surroundings, in a thin band: a code for its edges, or 0."""
     lines, cells = level.shape
-    blank, began = np.zeros((lines, cells), np.bool_), np.zeros(cells, np.int64)
+    blank, began = np.zeros((lines, cells), np.int32), np.zeros(cells, np.int64)
     for line in range(1, lines):
         for cell in range(cells):
             value, first = level[line - 1, cell], began[cell]
@@ -82,14 +86,14 @@ def _blank_cells(level: np.ndarray, texture: np.ndarray, contrast: float) -> np.
                 if np.isfinite(before + after) and (
                     first > 0 if missing else (apart or busy) and first + 2 > line - first
                 ):
-                    blank[first:line, cell] = True
+                    blank[first:line, cell] = first * (_THICKEST_LOSS + 1) + line - first
     return blank
 
 
 @kernel
 def _dead(level: np.ndarray) -> np.ndarray:
     """Lines that hardly follow the swings of brightness on which some line before and some line after agree."""
-    lines, cells = level.shape
+    lines = len(level)
     dead, swing = np.zeros(lines, np.bool_), np.zeros(lines)
     for line in range(lines):
         swing[line] = _swing(level[line], level[line], level[line])[0]
@@ -127,4 +131,6 @@ def _noisy(texture: np.ndarray) -> np.ndarray:
     around = np.maximum(calmest[:-4], calmest[4:])
     judged = (around > 0) & (texture > 0)
     rough = judged & (texture > _NOISY_RATIO * around)
-    return np.asarray((judged.sum(axis=1) >= _LEAST_CELLS) & (rough.sum(axis=1) > 0.6 * judged.sum(axis=1)))
+    return np.asarray(
+        (judged.sum(axis=1) >= max(_LEAST_CELLS, judged.shape[1] / 4)) & (rough.sum(axis=1) > 0.6 * judged.sum(axis=1))
+    )

@@ -28,7 +28,7 @@ def destripe(
     period: int | None = None,
     method: str = "auto",
     repair: bool = True,
-    aperture: tuple[int, int] = (21, 257),
+    aperture: tuple[int, int] = (11, 257),
     degree: int = 2,
 ) -> AnyImage:
     """Remove stripes, and repair defective lines and impulses. Measuring computes; the result is lazy.
@@ -55,7 +55,7 @@ def measure_stripes(
     period: int | None = None,
     method: str = "auto",
     repair: bool = True,
-    aperture: tuple[int, int] = (21, 257),
+    aperture: tuple[int, int] = (11, 257),
     degree: int = 2,
 ) -> Corrections:
     """Measure each band's detector errors and defects. Computes: the default method reads the image once.

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from geonorm_dask.radiometry.comparisons import Comparisons, thinned, trust
 from geonorm_dask.radiometry.period import find_period
@@ -21,6 +22,7 @@ _PATCH_LINES, _PATCH_SAMPLES = 16, 96
 _UNSEEN_NOISE = 2.1
 # With drift the answer reaches to faster changes, where the slopes are less alike.
 _DRIFT_NOISE = 0.65
+_REGION_PATCHES, _EVEN_SHARE = (7, 3), 0.1
 _HALF_WEIGHT_SLOPE = 4.0
 _GROUP_SHARES = (0.0, 0.06, 0.25, 1.0, 4.0)
 
@@ -103,6 +105,7 @@ def _fit_detectors(pairs: Comparisons, period: int) -> tuple[np.ndarray, Compari
         solution = FixedErrors(ends, period, normal / noise, prior).solve(totals / noise)
         rest = _corrected(folded, solution)
         trusted = replace(rest, weight=trust(pairs.weight, rest.difference), difference=pairs.difference)
+        trusted, noise = _discount_slopes(trusted, rest.difference)
     return solution.terms, replace(rest, ends=pairs.ends)
 
 
@@ -207,6 +210,10 @@ def _discount_slopes(pairs: Comparisons, residuals: np.ndarray) -> tuple[Compari
         return pairs, 1.0
     slopes = totals / np.where(known, weights, 1)
     kept = trust(weights, slopes, _HALF_WEIGHT_SLOPE)
+    # Whole regions differ too, as noisy space does from a smooth Earth.
+    around = [ndimage.uniform_filter(part, _REGION_PATCHES) for part in (kept * slopes**2, known.astype(np.float32))]
+    regional = np.maximum(around[0], 0) / np.maximum(around[1], 1e-3)
+    kept = kept / (_EVEN_SHARE + (1 - _EVEN_SHARE) * regional / max(np.mean(regional[known]), 1e-20))
     shares = np.repeat(np.repeat(kept / np.where(known, weights, 1), sizes[1], axis=1), sizes[0], axis=0)
     noise = max(_UNSEEN_NOISE * float(np.mean((kept * slopes**2)[known])), 0.05)
     return replace(pairs, weight=pairs.weight * shares[: len(residuals), : residuals.shape[1]]), noise

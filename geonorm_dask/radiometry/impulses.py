@@ -21,10 +21,10 @@ _MOST_KEPT = 2000
 
 
 def sample_impulses(pixels: np.ndarray, tile: Window) -> tuple[np.ndarray, int]:
-    """The signed heights of the tallest impulses on some of a tile's rows, and how many pixels those rows have."""
+    """Row, column and signed height of the tallest impulses on some of a tile's rows, and the pixels searched."""
     rows = np.arange(tile.top + 1, tile.bottom - 1, _SAMPLED_ROWS)
-    heights = _heights(pixels, rows, tile.left + 1, tile.right - 1)
-    return heights[np.argsort(np.abs(heights))[-_MOST_KEPT:]], rows.size * tile.shape[1]
+    found = _heights(pixels, rows, tile.left + 1, tile.right - 1)
+    return found[np.argsort(np.abs(found[:, 2]))[-_MOST_KEPT:]], rows.size * tile.shape[1]
 
 
 def impulse_threshold(heights: np.ndarray, sampled: int, span: float, noise: float) -> float | None:
@@ -70,14 +70,14 @@ def _stands_out(pixels: np.ndarray, row: int, column: int, spreads: float) -> tu
 
 @kernel
 def _heights(pixels: np.ndarray, rows: np.ndarray, left: int, right: int) -> np.ndarray:
-    heights, count = np.empty(len(rows) * max(right - left, 0), np.float32), 0
+    found, count = np.empty((len(rows) * max(right - left, 0), 3)), 0
     for row in rows:
         values = pixels[row]
         for m in range(left, right):
             if abs(2 * values[m] - values[m - 1] - values[m + 1]) > 2 * _SURE * abs(values[m + 1] - values[m - 1]):
-                heights[count] = _stands_out(pixels, row, m, _SURE)[0]
-                count += heights[count] != 0
-    return heights[:count]
+                found[count, 0], found[count, 1], found[count, 2] = row, m, _stands_out(pixels, row, m, _SURE)[0]
+                count += found[count, 2] != 0
+    return found[:count]
 
 
 @kernel

@@ -46,7 +46,7 @@ def examine(pixels: da.Array, layout: Layout | None, period: int | None, repair:
     response = Response(found.shape, direction, period, size, size, brightness, held=found.held, owners=owners)
     if repair:
         named = _named([defect for own in defects for defect in own], response)
-        response = replace(response, defects=named, impulses=_impulses(found, span))
+        response = replace(response, defects=named, impulses=_impulses(found, named, span))
     return Findings(response, chosen, pairs, evidence)
 
 
@@ -54,10 +54,13 @@ def _samples(found: Survey, tables: Tables) -> int:
     return found.shape[tables.layout.direction == "rows"]
 
 
-def _impulses(found: Survey, span: float) -> float | None:
+def _impulses(found: Survey, defects: tuple[Defect, ...], span: float) -> float | None:
+    sound = np.ones(len(found.impulses), bool)
+    for axis, direction in enumerate(DIRECTIONS):
+        sound &= ~np.isin(found.impulses[:, axis], [item.line for item in defects if item.direction == direction])
     textures = thinned(found.tables[0].texture)
     noise = np.sqrt(np.quantile(textures[textures > 0], 0.1) / 2) if (textures > 0).any() else np.inf
-    return impulse_threshold(found.impulses, found.sampled, span, float(noise))
+    return impulse_threshold(found.impulses[sound, 2], found.sampled, span, float(noise))
 
 
 def _named(defects: list[Defect], response: Response) -> tuple[Defect, ...]:

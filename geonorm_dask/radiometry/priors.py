@@ -94,7 +94,9 @@ def find_drift(pairs: Comparisons, residuals: np.ndarray) -> Drift | None:
     weight = ours * theirs / np.maximum(ours + theirs, 1e-30)
     bends = residuals[here] - residuals[here + 1]
     weight = trust(weight, bends, _HALF_WEIGHT_BEND)
-    weight = weight / (1 + weight * np.average(bends**2, weights=weight + 1e-30))
+    # What the lines around show, drift included, says best how little a cell's product can be trusted.
+    squares, weights = (ndimage.uniform_filter(part, (33, 3)).clip(0) for part in (weight * bends**2, weight))
+    weight = weight / (1 + weight * squares / np.maximum(weights, 1e-30))
     weight /= weight.max() + 1e-30
     lags = np.unique(np.geomspace(nearest, max(cells // 2, nearest + 3), 14).astype(int))
     signal = _lagged(weight * bends, lags)

@@ -44,7 +44,7 @@ class Tables:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """`held` are values that are no measurement. `impulses` are the heights of those among `sampled` pixels."""
+    """`held` are values that are no measurement. `impulses` are (row, column, height) among `sampled` pixels."""
 
     shape: tuple[int, int]
     tables: list[Tables]
@@ -141,7 +141,8 @@ def _measure(pixels: np.ndarray, window: Window, job: tuple[Window, list[_Part]]
         _compare_lines(lines, links, start, samples, part.cell, floor, clipped, pairs)
         _describe_lines(lines, own.top - outer.top, start, samples, part.cell, alone)
         sums.append((pairs, alone))
-    return sums, flats, sample_impulses(pixels, Window(*np.subtract(tile, [window.top] * 2 + [window.left] * 2)))
+    impulses, sampled = sample_impulses(pixels, Window(*np.subtract(tile, [window.top] * 2 + [window.left] * 2)))
+    return sums, flats, (impulses + np.array([window.top, window.left, 0]), sampled)
 
 
 def _least_roughness(lines: np.ndarray) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from geonorm_dask.core.errors import check_choice
-from geonorm_dask.core.images import AnyImage, Image, all_bands, layers, map_layers
+from geonorm_dask.core.images import AnyImage, Image, all_bands, bands, layers, map_layers
 from geonorm_dask.geometry import crs as reference_systems
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import placed_geometry, read_geometry
@@ -115,7 +115,7 @@ def _is_map(data: Image) -> bool:
     """Whether the image is placed in some way other than as a view of the disk."""
     geometry = read_geometry(layers(data)[0])
     if isinstance(geometry, RawFrame):
-        return not is_high(geometry.view(all_bands(data)[0]))
+        return not is_high(geometry.view(next(bands(layers(data)[0]))))
     return isinstance(geometry, RpcView | Swath) or (
         isinstance(geometry, Grid) and not reference_systems.geostationary(geometry.wkt)
     )

@@ -52,3 +52,28 @@ def scan_rows(clean, seed=0, period=16):
 def error(found, clean):
     """RMS, in per cent of the clean scene's mean."""
     return float(100 * np.sqrt(np.nanmean((np.asarray(found) - clean) ** 2, dtype=np.float64)) / np.nanmean(clean))
+
+
+def texture(shape, seed=0):
+    """A made-up scene about 100 bright, with calm and rough parts."""
+    random = np.random.default_rng(seed)
+    broad, fine, rough = (ndimage.gaussian_filter(random.normal(size=shape), size) for size in (30, 1.5, 12))
+    values = 100 + 20 * broad / broad.std() + 4 * fine / fine.std() * (rough > 0) + 0.2 * random.normal(size=shape)
+    return values.astype(np.float32)
+
+
+THERMAL_OFFSETS = [(0, 0), (0.5, 2), (0, 4), (0.5, 6)]
+
+
+def thermal_array(fine, seed=0):
+    """Counts from four rows of detectors. Each sees 32 cold and 32 hot samples, then every second row of `fine`.
+
+    Noise is 1 count for the usual detector. Fixed errors are 2% of gain and 2 counts of offset, and 2% are dead.
+    """
+    random, width = np.random.default_rng(seed), fine.shape[1] - 6
+    seen = np.stack([fine[round(2 * down) :: 2, right : right + width] for down, right in THERMAL_OFFSETS])
+    sources = np.broadcast_to(np.repeat([40.0, 160.0], 32), (*seen.shape[:2], 64))
+    gain, offset, noise = random.normal(size=(3, *seen.shape[:2], 1))
+    dead = random.random(gain.shape) < 0.02
+    counts = np.concatenate([sources, seen], axis=2) * (1 + 0.02 * gain) * ~dead + 2 * offset
+    return (counts + np.exp(0.3 * noise) * random.normal(size=counts.shape)).astype(np.float32), seen, dead[..., 0]
