@@ -23,6 +23,7 @@ from tests.support.disks import Scanner
 from tests.support.grids import noise, on_grid
 from tests.support.raw import TLE
 from tests.support.sensors import as_swath, bow_tie_swath
+from tests.support.stripes import scan_rows, texture, thermal_array
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -37,6 +38,8 @@ MODULES = [
     "io.saving",
     "navigation.history",
     "navigation.navigating",
+    "radiometry.destriping",
+    "radiometry.thermal",
     "service.normalizing",
     "simulation.simulating",
     "warping.images",
@@ -59,6 +62,8 @@ def samples(tmp_path_factory):
     gn.save(on_grid(400 + 50 * noise((50, 50)), "EPSG:4326", (5.1, 44.1, 5.3, 44.3)), folder / "dem.tif")
     gn.save(gn.simulate(reduction=6, channels=["B09"]), folder / "raw.zarr")
     Image.fromarray((255 * noise((16, 1568, 3))).astype("u1")).save(folder / "pass.png")
+    gn.save(xr.DataArray(scan_rows(texture((400, 400)), period=10), name="striped"), folder / "striped.tif")
+    gn.save(xr.DataArray(thermal_array(texture((96, 106)))[0], dims=("band", "y", "x")), folder / "array.nc")
     (folder / "meteor.tle").write_text(TLE)
     return folder
 

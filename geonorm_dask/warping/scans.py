@@ -135,7 +135,7 @@ class ScanWarp(Engine):
     def _around(self, boxes: np.ndarray) -> Window:
         low, high = boxes.min(axis=0), boxes.max(axis=0)
         window = Window(math.floor(low[0]), math.ceil(high[1]) + 1, math.floor(low[2]), math.ceil(high[3]) + 1)
-        return _transposed(window) if self._view.transposed else window
+        return window.transposed if self._view.transposed else window
 
     def _task(self, job: Job) -> Task | None:
         if not (window := self._windows[job.place]).size:
@@ -149,15 +149,11 @@ class ScanWarp(Engine):
         return Task(job.key, _blend_block, pixels, heights, TaskRef(shared), job.tile, window, job.method)
 
 
-def _transposed(window: Window) -> Window:
-    return Window(window.left, window.right, window.top, window.bottom)
-
-
 def _blend_block(pixels: np.ndarray, heights: Any, model: Any, tile: Window, window: Window, method: int) -> np.ndarray:
     lattice, ground = model
     leading, points, size = pixels.shape[:-2], ground.points, lattice.size
     if lattice.view.transposed:
-        pixels, window = pixels.swapaxes(-1, -2), _transposed(window)
+        pixels, window = pixels.swapaxes(-1, -2), window.transposed
     planes = np.ascontiguousarray(pixels).reshape(-1, *window.shape)
     if heights is not None:
         if (beyond := heights[(heights < HEIGHTS[0]) | (heights > HEIGHTS[1])]).size:
