@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from geonorm_dask.geometry import ground_model
     from geonorm_dask.io import assemble, open, save
     from geonorm_dask.navigation import navigate
-    from geonorm_dask.radiometry import destripe, measure_stripes
+    from geonorm_dask.radiometry import colorize, destripe, measure_stripes
+    from geonorm_dask.registration import coregister
     from geonorm_dask.service import normalize
     from geonorm_dask.simulation import simulate
     from geonorm_dask.warping import warp
@@ -20,6 +21,8 @@ __all__ = [
     "GeonormWarning",
     "__version__",
     "assemble",
+    "colorize",
+    "coregister",
     "destripe",
     "ground_model",
     "measure_stripes",
@@ -34,6 +37,8 @@ __all__ = [
 # Imported on first use, so that `geonorm --help` does not wait for the numerical stack.
 _HOMES = {
     "assemble": "io",
+    "colorize": "radiometry",
+    "coregister": "registration",
     "destripe": "radiometry",
     "measure_stripes": "radiometry",
     "ground_model": "geometry",

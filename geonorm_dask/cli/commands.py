@@ -9,6 +9,7 @@ import typer
 import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
 from geonorm_dask.cli import radiometry, raw
+from geonorm_dask.cli.bands import colorize, coregister
 from geonorm_dask.cli.running import readings, running, split_bands, tell
 
 app = typer.Typer(
@@ -85,6 +86,7 @@ def normalize(
     bands: flag.Bands = None,
     reader: flag.Reader = None,
     destripe: flag.Destripe = True,
+    coregister: flag.Coregister = None,
     method: flag.Method = "auto",
     band: flag.Band = None,
     matcher: flag.Matcher = "gradient",
@@ -106,7 +108,7 @@ def normalize(
     debug: flag.Debug = False,
 ) -> None:
     """Destripe and navigate an image of the Earth's disk, and write it as a correctly placed map."""
-    how = {"band": band, "matcher": matcher, "history": history, "temperatures": readings(temperatures)}
+    how: dict[str, Any] = {"band": band, "matcher": matcher, "history": history, "temperatures": readings(temperatures)}
     with running(inputs, debug, scheduler, workers):
         from geonorm_dask.service.files import check_outputs, grid_for_file
         from geonorm_dask.service.normalizing import cleaned, navigation_of
@@ -116,15 +118,24 @@ def normalize(
         place = {"longitude": longitude, "satellite": satellite, "sweep": sweep, "latitude": latitude, "height": height}
         scene: Any = gn.open(inputs, **place, time=time, bands=split_bands(bands), reader=reader)  # type: ignore[arg-type]
         clean, corrections = cleaned(scene, destripe)
+        channels = None if coregister is None else gn.coregister(clean, coregister)
+        how["band"] = band or (channels and channels.base)
         navigation = navigation_of(clean, method, strict=strict, **how)
         grid = {"crs": crs, "resolution": resolution, "bounds": bounds, "resampling": resampling}
-        image = grid_for_file(clean, output, partial(gn.normalize, destripe=False, navigate=navigation), like, **grid)
+        image = grid_for_file(
+            clean, output, partial(gn.normalize, destripe=False, coregister=channels, navigate=navigation), like, **grid
+        )
         gn.save(image, output, dtype=dtype, overwrite=overwrite, progress=False if quiet else None)
-        result = run_report(inputs, output, navigation, corrections)
+        result = run_report(inputs, output, navigation, corrections, channels)
         if report:
-            write_report(report, result, scene, overwrite, (corrections, clean) if corrections else None)
-        stripes = f"{corrections}\n" if corrections and corrections.significant else ""
-        tell(result, f"{stripes}Navigation: {navigation}\nWrote {output}", as_json, quiet)
+            write_report(report, result, scene, overwrite, (corrections, clean) if corrections else None, channels)
+        steps = [corrections if corrections and corrections.significant else None, channels]
+        tell(
+            result,
+            "\n".join([*map(str, filter(None, steps)), f"Navigation: {navigation}\nWrote {output}"]),
+            as_json,
+            quiet,
+        )
 
 
 @app.command()
@@ -228,5 +239,14 @@ def warp(
         tell({"output": str(output), "grids": describe_image(image)["grids"]}, f"Wrote {output}", as_json, quiet)
 
 
-for _command in (radiometry.destripe, radiometry.thermal, raw.locate, raw.assemble, raw.instrument, raw.simulate):
+for _command in (
+    radiometry.destripe,
+    radiometry.thermal,
+    coregister,
+    colorize,
+    raw.locate,
+    raw.assemble,
+    raw.instrument,
+    raw.simulate,
+):
     app.command()(_command)

@@ -12,6 +12,7 @@ def _flag(panel: str, text: str, *names: str, **options: Any) -> Any:
 
 _INPUT, _NAVIGATION, _GRID, _OUTPUT, _RUNNING = "Input", "Navigation", "Grid", "Output", "Running"
 _TELEMETRY, _SIMULATION, _STRIPES, _THERMAL = "Telemetry", "Simulation", "Stripes", "Thermal array"
+_BANDS, _COLOUR = "Bands", "Colour"
 
 Inputs = Annotated[
     list[str], Argument(metavar="INPUT...", help="A file, or the bands or segments of one frame.", show_default=False)
@@ -82,6 +83,25 @@ RowOffsets = Annotated[
     _flag(_THERMAL, "Where a band's first pixel lies; once for each.", "--offset", metavar="ROW,COLUMN"),
 ]
 Factor = Annotated[int, _flag(_THERMAL, "Rows of the result for each of the input: 2.", metavar="N")]
+
+Base = Annotated[
+    str, _flag(_BANDS, "The band that stays: a name, or a number from 1. The default is the first.", metavar="BAND")
+]
+BandModel = Annotated[Literal["smooth", "mesh", "affine"], _flag(_BANDS, "The default is smooth.", "--model")]
+Search = Annotated[int, _flag(_BANDS, "How far to look: 1024.", metavar="PIXELS")]
+Relief = Annotated[int, _flag(_BANDS, "How far relief and wobble may reach: 16.", metavar="PIXELS")]
+Tolerance = Annotated[float, _flag(_BANDS, "For the mesh, and for a warning: 0.5.", metavar="PIXELS")]
+Rates = Annotated[Path | None, _flag(_BANDS, "Angular rates: line,roll,pitch.", metavar="CSV")]
+TiePoints = Annotated[Path | None, _flag(_OUTPUT, "Write the tie points, with their reasons.", metavar="CSV")]
+Coregister = Annotated[str | None, _flag(_BANDS, "Bring the other bands onto this one.", metavar="BAND")]
+
+Colour = Annotated[str | None, _flag(_COLOUR, "A name, or a number from 1.", metavar="BAND")]
+ColourMethod = Annotated[
+    Literal["auto", "weighted", "modulation", "paper", "chroma", "plain"],
+    _flag(_COLOUR, "By default, what suits the bands.", "--method"),
+]
+BlurSize = Annotated[int | None, _flag(_COLOUR, "The odd side of the colours' blur.", metavar="PIXELS")]
+Sensitivities = Annotated[Path | None, _flag(_COLOUR, "wavelength, and a column for each band.", metavar="CSV")]
 
 HistoryFile = Annotated[Path, Argument(metavar="FILE", help="A history made with --history.", show_default=False)]
 Predict = Annotated[str | None, _flag(_NAVIGATION, "Give the forecast for this time (UTC).", metavar="ISO")]

@@ -157,6 +157,24 @@ def measure_windows(
     return list(compute_keys({**image.__dask_graph__(), **tasks}, list(tasks)))
 
 
+def measure_pairs(
+    name: str,
+    first: da.Array,
+    second: da.Array,
+    measure: Callable[..., Any],
+    jobs: Sequence[tuple[Window, Window, Any]],
+) -> list[Any]:
+    """Compute `measure(pixels, other_pixels, argument)` for each job's windows of two images."""
+    ours, theirs, label = WindowReader(first), WindowReader(second), f"{name}-{uuid.uuid4().hex}"
+    tasks = {
+        (label, index): Task((label, index), measure, ours.node(here), theirs.node(there), DataNode(None, argument))
+        for index, (here, there, argument) in enumerate(jobs)
+    }
+    return (
+        list(compute_keys({**first.__dask_graph__(), **second.__dask_graph__(), **tasks}, list(tasks))) if jobs else []
+    )
+
+
 def measure_patches(
     name: str, image: da.Array, measure: Callable[[np.ndarray, Any], Any], jobs: Sequence[tuple[Window, Any]]
 ) -> list[Any]:

@@ -1,5 +1,6 @@
 """The three kinds of image (array, dataset, tree) treated alike, and their shared metadata."""
 
+import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
@@ -19,6 +20,7 @@ AnyImage = TypeVar("AnyImage", xr.DataArray, xr.Dataset, xr.DataTree)
 STORAGE_KEYS = ("dtype", "scale_factor", "add_offset", "_FillValue")
 
 _CLASS_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings", "colormap")
+_TIMES_AND_ANGLES = re.compile(r"(s|seconds?|minutes?|hours?|days?|degrees?(_east|_north)?|radians?)( since .*)?$")
 _ROW_NAMES = ("y", "lat", "latitude")
 _COLUMN_NAMES = ("x", "lon", "longitude")
 
@@ -116,6 +118,12 @@ def band_positions(names: list[str], wanted: Sequence[str | int]) -> list[int]:
 def holds_classes(array: xr.DataArray) -> bool:
     """Whether the values are labels, which must never be blended."""
     return array.dtype.kind == "b" or any(name in array.attrs for name in _CLASS_ATTRIBUTES)
+
+
+def is_measurement(band: xr.DataArray) -> bool:
+    """Masks, classes, times and angles are not what detectors record."""
+    units = str(band.attrs.get("units", "")).lower()
+    return band.dtype.kind in "iuf" and not holds_classes(band) and not _TIMES_AND_ANGLES.match(units)
 
 
 def lazy_pixels(array: xr.DataArray) -> da.Array:

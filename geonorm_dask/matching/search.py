@@ -20,6 +20,9 @@ class Reason(StrEnum):
     WEAK = "weak peak"
     AMBIGUOUS = "ambiguous"
     OUT_OF_RANGE = "peak at the edge of the search"
+    BROAD = "broad peak"
+    ONE_WAY = "not found in reverse"
+    MOVING = "moved across the track"
     UNSTABLE = "no sub-pixel fit"
     OUTLIER = "disagrees with the others"
 

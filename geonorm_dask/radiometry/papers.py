@@ -12,9 +12,9 @@ import numpy as np
 from geonorm_dask.core.blocks import Window, measure_windows
 from geonorm_dask.core.compiling import kernel, summing_kernel
 from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.splines import knot_count
 from geonorm_dask.radiometry.repairing import Repairs, blanked
 from geonorm_dask.radiometry.responses import Response
-from geonorm_dask.radiometry.solver import knot_count
 
 METHODS = ("polynomial-gain", "polynomial-offset", "aperture-gain", "aperture-offset", "adaptive")
 

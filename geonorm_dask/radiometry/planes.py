@@ -1,6 +1,5 @@
 """An image as named planes of pixels, each of which has detectors of its own."""
 
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,17 +7,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from geonorm_dask.core.images import AnyImage, Image, all_bands, bands, decoded, holds_classes, lazy_pixels, map_layers
-
-_TIMES_AND_ANGLES = re.compile(
-    r"(s|seconds?|minutes?|hours?|days?|degrees?|degrees?_(east|north)|radians?)( since .*)?$"
-)
-
-
-def is_measurement(band: xr.DataArray) -> bool:
-    """Masks, classes, times and angles are not what detectors record."""
-    units = str(band.attrs.get("units", "")).lower()
-    return band.dtype.kind in "iuf" and not holds_classes(band) and not _TIMES_AND_ANGLES.match(units)
+from geonorm_dask.core.images import AnyImage, Image, all_bands, bands, decoded, is_measurement, lazy_pixels, map_layers
 
 
 def planes(image: Image) -> Iterator[tuple[str, xr.DataArray, da.Array]]:

@@ -12,10 +12,10 @@ from dask.task_spec import DataNode, Task
 from geonorm_dask.core.blocks import GatheringArray, Window, WindowReader, edges
 from geonorm_dask.core.compiling import inlined, kernel
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.splines import spline_taps
 from geonorm_dask.radiometry.comparisons import TERMS, Brightness
 from geonorm_dask.radiometry.defects import Defect
 from geonorm_dask.radiometry.repairing import Repairs, repair
-from geonorm_dask.radiometry.solver import spline_taps
 
 
 @dataclass(frozen=True, eq=False)

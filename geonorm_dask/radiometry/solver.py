@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from geonorm_dask.core.compiling import kernel
+from geonorm_dask.core.splines import knot_count, spline_taps
 from geonorm_dask.radiometry.comparisons import TERMS, Comparisons
 from geonorm_dask.radiometry.priors import Drift
 
@@ -57,17 +58,6 @@ class Spline:
         """What the spline multiplies."""
         zero = np.float32(pairs.zero)
         return (pairs.brightness - zero) / max(abs(zero), np.float32(1)) if self.drift.in_gain else np.float32(1)
-
-
-def knot_count(samples: int, spacing: float) -> int:
-    return int((samples - 1) / spacing + 0.5) + 3
-
-
-def spline_taps(samples: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's first knot, and the weights of that knot and the next two."""
-    nearest = np.floor(samples / spacing + 0.5)
-    share = samples / spacing - nearest
-    return nearest.astype(np.int64), np.stack([(0.5 - share) ** 2 / 2, 0.75 - share**2, (0.5 + share) ** 2 / 2], axis=1)
 
 
 def _incidence(ends: np.ndarray, count: int) -> sparse.csr_array:

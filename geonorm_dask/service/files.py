@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import layers, pixel_dimensions
+from geonorm_dask.core.images import layers, pixel_dimensions, pixel_shape
 from geonorm_dask.io import open
 from geonorm_dask.io.saving import RASTER_SUFFIXES, check_output
+from geonorm_dask.io.staging import check_destination
 from geonorm_dask.service.reports import check_report
 
 
@@ -23,6 +24,8 @@ def check_outputs(
         check_output(path, overwrite)
     if report:
         check_report(report, overwrite)
+    for path in filter(None, others):
+        check_destination(path, overwrite)
     paths = [path.resolve() for path in (*images, report, *others) if path]
     if twice := [path for path in paths if paths.count(path) > 1]:
         raise GeonormError(f"Two outputs would be written to {twice[0]}. Give each a name of its own.")
@@ -32,7 +35,11 @@ def grid_for_file(scene: Any, output: Path, process: Any, like: Path | None, **g
     """`process(scene, like, **grid)`, with all bands on the finest one's grid if the file holds only one."""
     template = None if like is None else open(like)
     result = process(scene, template, **grid)
-    if isinstance(result, xr.DataTree) and output.suffix.lower() in RASTER_SUFFIXES:
+    if (
+        isinstance(result, xr.DataTree)
+        and output.suffix.lower() in RASTER_SUFFIXES
+        and len({pixel_shape(layer) for layer in layers(result)}) > 1
+    ):
         return process(scene, layers(result)[0], resampling=grid["resampling"])
     return result
 

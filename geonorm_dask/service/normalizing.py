@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from geonorm_dask.core.errors import check_choice
-from geonorm_dask.core.images import AnyImage, Image, all_bands, bands, layers, map_layers
+from geonorm_dask.core.images import AnyImage, Image, all_bands, bands, is_measurement, layers, map_layers
+from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.geometry import crs as reference_systems
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import placed_geometry, read_geometry
@@ -23,7 +24,9 @@ from geonorm_dask.navigation import History, Navigation
 from geonorm_dask.navigation import navigate as measure
 from geonorm_dask.navigation.navigating import METHODS
 from geonorm_dask.radiometry import Corrections, measure_stripes
-from geonorm_dask.radiometry.planes import is_measurement
+from geonorm_dask.registration import Coregistration
+from geonorm_dask.registration import coregister as measure_bands
+from geonorm_dask.registration.scanners import FOCAL_PLANE
 from geonorm_dask.warping import warp
 from geonorm_dask.warping.images import RESAMPLING
 
@@ -33,6 +36,7 @@ def normalize(
     like: Any = None,
     *,
     destripe: bool | Corrections = True,
+    coregister: str | int | Coregistration | None = None,
     navigate: str | Navigation = "auto",
     history: History | str | os.PathLike[str] | None = None,
     strict: bool = False,
@@ -53,6 +57,8 @@ def normalize(
         An image with a geostationary header, raw scans, or a picture opened with the satellite's longitude.
     destripe
         Whether to remove significant stripes and repair defects first, or corrections that were measured on `data`.
+    coregister
+        A band to bring the others onto, by name or number from 1, or a result of `coregister`. It is then navigated.
     navigate
         A method of `navigate`, or a navigation that has already been made.
     history, strict
@@ -71,9 +77,25 @@ def normalize(
     if not isinstance(navigate, Navigation):
         check_choice("navigation method", navigate, METHODS)
     data = cleaned(data, destripe)[0]
-    navigation = (
-        navigate if isinstance(navigate, Navigation) else navigation_of(data, navigate, history=history, strict=strict)
-    )
+    channels = coregister if isinstance(coregister, Coregistration | None) else measure_bands(data, coregister)
+    navigation = navigate
+    if not isinstance(navigation, Navigation):
+        navigation = navigation_of(data, navigation, history=history, strict=strict, band=channels and channels.base)
+    grid = {"like": like, "crs": crs, "resolution": resolution, "bounds": bounds}
+    if channels is None:
+        return _mapped(data, navigation, resampling, **grid)
+    if channels.model == FOCAL_PLANE:
+        result = _mapped(channels.apply(data), navigation, resampling, **grid)
+    else:
+        base = _mapped(named_bands(data)[channels.base], navigation, resampling, **grid)
+        result = channels.apply(data if _is_map(data) else navigation.apply(data), base, resampling=resampling)
+    result.attrs["geonorm_coregistration"] = json.dumps(channels.to_dict())
+    return result
+
+
+def _mapped(
+    data: AnyImage, navigation: Navigation, resampling: str, like: Any, crs: Any, resolution: Any, bounds: Any
+) -> AnyImage:
     if navigation.status == "nominal" and _is_map(data):
         return warp(data, like, crs=crs, resolution=resolution, bounds=bounds, resampling=resampling)
     placed = navigation.apply(data)

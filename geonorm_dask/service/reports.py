@@ -1,7 +1,5 @@
 """Reports of one run, as JSON or as one self-contained HTML page."""
 
-import base64
-import io
 import json
 import math
 from collections import Counter
@@ -22,7 +20,9 @@ from geonorm_dask.navigation.coast import Landmark
 from geonorm_dask.navigation.raw import as_disk
 from geonorm_dask.radiometry import Corrections
 from geonorm_dask.radiometry.planes import planes
-from geonorm_dask.service.pictures import draw_before_and_after, draw_landmarks, draw_with_shorelines
+from geonorm_dask.registration import Coregistration
+from geonorm_dask.service.band_reports import band_sections
+from geonorm_dask.service.pictures import draw_before_and_after, draw_landmarks, draw_with_shorelines, embedded
 
 FORMAT_VERSION = 1
 
@@ -39,17 +39,28 @@ def check_report(path: Path, overwrite: bool) -> None:
 
 
 def run_report(
-    inputs: list[str], output: Path | None, navigation: Navigation | None = None, corrections: Corrections | None = None
+    inputs: list[str],
+    output: Path | None,
+    navigation: Navigation | None = None,
+    corrections: Corrections | None = None,
+    coregistration: Coregistration | None = None,
 ) -> dict[str, Any]:
     report: dict[str, Any] = {"format_version": FORMAT_VERSION, "geonorm_version": __version__}
     report |= {"inputs": inputs, "output": output and str(output)}
     if navigation:
         report |= {"status": navigation.status, "navigation": navigation.to_dict()}
+    if coregistration:
+        report["coregistration"] = coregistration.to_dict()
     return report | ({"stripes": corrections.to_dict()} if corrections else {})
 
 
 def write_report(
-    path: Path, report: dict[str, Any], scene: Image, overwrite: bool, stripes: tuple[Corrections, Image] | None = None
+    path: Path,
+    report: dict[str, Any],
+    scene: Image,
+    overwrite: bool,
+    stripes: tuple[Corrections, Image] | None = None,
+    coregistration: Coregistration | None = None,
 ) -> None:
     """An HTML report draws `scene`, the image as it was read, and its destriped copy in `stripes`, and so computes."""
 
@@ -58,6 +69,8 @@ def write_report(
             yield from _navigation(Navigation.from_dict(report["navigation"]), stripes[1] if stripes else scene)
         if stripes:
             yield from _stripes(scene, *stripes)
+        if coregistration:
+            yield from band_sections(coregistration)
 
     write_page(path, report, sections(), overwrite)
 
@@ -134,9 +147,3 @@ def _reasons(navigation: Navigation) -> str:
     counts = Counter(landmark.reason for landmark in navigation.landmarks).most_common()
     rows = "".join(f"<tr><td>{escape(reason)}<td>{count}" for reason, count in counts)
     return f"<h2>Landmarks</h2><table>{rows}</table>" if counts else ""
-
-
-def embedded(figure: Figure, description: str) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="jpeg", dpi=130, bbox_inches="tight", pil_kwargs={"quality": 88})
-    return f'<img alt="{description}" src="data:image/jpeg;base64,{base64.b64encode(buffer.getvalue()).decode()}">'

@@ -18,9 +18,14 @@ class Warp(Engine):
     """The engine for any `Mapping`."""
 
     def __init__(
-        self, mapping: Mapping, source_shape: tuple[int, int], shape: tuple[int, int], chunks: Any = None
+        self,
+        mapping: Mapping,
+        source_shape: tuple[int, int],
+        shape: tuple[int, int],
+        chunks: Any = None,
+        extra: Any = None,
     ) -> None:
-        super().__init__((mapping, source_shape), shape, chunks)
+        super().__init__((mapping, source_shape, extra), shape, chunks)
         self._lattice, self.wraps = Lattice(mapping, shape, Window.whole(source_shape)), mapping.wraps
         self._plans: dict[int, dict[tuple[int, int], Block]] = {}
 

@@ -1,0 +1,207 @@
+"""Least-squares matching of every few pixels, between images that are already within a pixel or so.
+
+The finest detail that stands above the noise is compared: shading and shadows differ most between bands.
+Each square of 4 pixels has a gain of its own, of either sign.
+"""
+
+import numpy as np
+
+from geonorm_dask.core.compiling import inlined, kernel
+
+SQUARE = 4
+
+# The inverse of a cubic B-spline's blur, cut off where it has fallen to half a per cent.
+_SHARPENING = (-2 + np.sqrt(3)) ** np.arange(4)
+_SHARPENING = (_SHARPENING / (2 * _SHARPENING.sum() - 1)).astype(np.float32)
+# A central difference understates the slope of fine detail.
+_SLOPE_GAIN = 1.15
+# No square is trusted as if its two bands were more alike than this allows.
+_LEAST_MISFIT = 0.1
+_INDEPENDENT_PIXELS = 4.0
+
+
+@kernel
+def spline_coefficients(pixels: np.ndarray) -> np.ndarray:
+    """For `sample`. Cubic convolution would shift fine detail by up to a tenth of a pixel; a spline does not."""
+    height, width = pixels.shape
+    out, line = pixels.copy(), np.empty(width, np.float32)
+    a, b, c, d = _SHARPENING[0], _SHARPENING[1], _SHARPENING[2], _SHARPENING[3]
+    for row in range(3, height - 3):
+        for m in range(width):
+            near = a * pixels[row, m] + b * (pixels[row - 1, m] + pixels[row + 1, m])
+            line[m] = (
+                near + c * (pixels[row - 2, m] + pixels[row + 2, m]) + d * (pixels[row - 3, m] + pixels[row + 3, m])
+            )
+        result = out[row, 3:]
+        for m in range(width - 6):
+            value = (
+                a * line[m + 3]
+                + b * (line[m + 2] + line[m + 4])
+                + c * (line[m + 1] + line[m + 5])
+                + d * (line[m] + line[m + 6])
+            )
+            # Beside an edge or a hole, a little blur is better than no value.
+            result[m] = value if value == value else result[m]
+    return out
+
+
+@inlined
+def _weights(share: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    rest, sixth, middle = np.float32(1) - share, np.float32(1 / 6), np.float32(2 / 3)
+    second = middle - share * share * (np.float32(1) - np.float32(0.5) * share)
+    third = middle - rest * rest * (np.float32(1) - np.float32(0.5) * rest)
+    return rest * rest * rest * sixth, second, third, share * share * share * sixth
+
+
+@kernel
+def sample(coefficients: np.ndarray, top: int, left: int, places: np.ndarray, out: np.ndarray) -> None:
+    """The spline whose first coefficient is at (top, left), at `places` of (row, column). NaN outside."""
+    (height, width), count, flat = coefficients.shape, out.shape[1], coefficients.ravel()
+    starts, across, down = (
+        np.empty(count, np.uint32),
+        np.empty((count, 4), np.float32),
+        np.empty((count, 4), np.float32),
+    )
+    step, parts = np.uint64(width), np.empty((count, 4), np.float32)
+    for line in range(len(out)):
+        rows, columns, result = places[0, line], places[1, line], out[line]
+        for m in range(count):
+            row, column = rows[m] - top, columns[m] - left
+            inside = (row >= 1) & (row < height - 2) & (column >= 1) & (column < width - 2)
+            i, j = np.int32(row if inside else 1.0), np.int32(column if inside else 1.0)
+            starts[m] = (i - 1) * width + j - 1
+            down[m, 0], down[m, 1], down[m, 2], down[m, 3] = _weights(np.float32(row - i if inside else np.nan))
+            across[m, 0], across[m, 1], across[m, 2], across[m, 3] = _weights(np.float32(column - j))
+        for m in range(count):
+            start, a, b, c, d = np.uint64(starts[m]), down[m, 0], down[m, 1], down[m, 2], down[m, 3]
+            for k in range(4):
+                at = start + np.uint64(k)
+                parts[m, k] = (
+                    a * flat[at] + b * flat[at + step] + c * flat[at + step + step] + d * flat[at + step + step + step]
+                )
+        for m in range(count):
+            result[m] = (
+                parts[m, 0] * across[m, 0]
+                + parts[m, 1] * across[m, 1]
+                + parts[m, 2] * across[m, 2]
+                + parts[m, 3] * across[m, 3]
+            )
+
+
+@kernel
+def detail(pixels: np.ndarray) -> np.ndarray:
+    """Each pixel less the mean of its 3 x 3."""
+    height, width = pixels.shape
+    out, line = np.full((height, width), np.nan, np.float32), np.empty(width, np.float32)
+    for row in range(1, height - 1):
+        above, here, below, result = pixels[row - 1], pixels[row], pixels[row + 1], out[row, 1:]
+        for m in range(width):
+            line[m] = above[m] + here[m] + below[m]
+        for m in range(width - 2):
+            result[m] = here[m + 1] - (line[m] + line[m + 1] + line[m + 2]) * np.float32(1 / 9)
+    return out
+
+
+@kernel
+def bends(pixels: np.ndarray) -> np.ndarray:
+    """Second differences down the columns."""
+    out = np.full(pixels.shape, np.nan, np.float32)
+    for row in range(1, len(pixels) - 1):
+        above, here, below, result = pixels[row - 1], pixels[row], pixels[row + 1], out[row]
+        for m in range(len(here)):
+            result[m] = here[m] + here[m] - above[m] - below[m]
+    return out
+
+
+@kernel
+def halved(pixels: np.ndarray) -> np.ndarray:
+    out = np.empty((pixels.shape[0] // 2, pixels.shape[1] // 2), np.float32)
+    for row in range(len(out)):
+        upper, lower, result = pixels[2 * row], pixels[2 * row + 1], out[row]
+        for m in range(len(result)):
+            result[m] = (upper[2 * m] + upper[2 * m + 1] + lower[2 * m] + lower[2 * m + 1]) * np.float32(0.25)
+    return out
+
+
+#: Filters from broad to fine, each with the factor by which it reduces the image.
+SCALES = (
+    (lambda pixels: detail(halved(pixels)), 2),
+    (lambda pixels: detail(pixels), 1),
+    (lambda pixels: bends(detail(pixels)), 1),
+)
+
+
+@kernel
+def shift_equations(base: np.ndarray, moving: np.ndarray, group: int) -> np.ndarray:
+    """For each `group` x `group` squares of filtered images: the weights down and right, then weight times shift."""
+    height, width = base.shape
+    count = width // SQUARE
+    out, line = np.zeros((4, height // SQUARE // group, count // group), np.float32), np.empty((4, count), np.float32)
+    columns, sums = np.zeros((9, width), np.float32), np.empty((9, count), np.float32)
+    for square in range(1, height // SQUARE - 1):
+        _column_sums(base, moving, square * SQUARE, columns)
+        for k in range(9):
+            values, result = columns[k], sums[k]
+            for m in range(count):
+                result[m] = values[4 * m] + values[4 * m + 1] + values[4 * m + 2] + values[4 * m + 3]
+        for axis in range(2):
+            _weigh(
+                sums[0], sums[1], sums[2], sums[3 + axis], sums[5 + axis], sums[7 + axis], line[axis], line[2 + axis]
+            )
+        for k in range(4):
+            result, values = out[k, square // group], line[k]
+            for m in range(len(result)):
+                result[m] += values[m] if group == 1 else values[2 * m] + values[2 * m + 1]
+    return out
+
+
+@inlined
+def _column_sums(base: np.ndarray, moving: np.ndarray, top: int, out: np.ndarray) -> None:
+    """Products of base (b), moving (m) and the base's slopes (y, x), summed down a row of squares."""
+    count = np.uint64(base.shape[1] - 2)
+    one, half = np.uint64(1), np.float32(0.5)
+    for k in range(9):
+        result = out[k]
+        result[:] = 0
+        for row in range(top, top + SQUARE):
+            here, theirs, above, below = base[row], moving[row], base[row - 1], base[row + 1]
+            factor = theirs if k in (1, 2, 5, 6) else here
+            if k < 3:
+                other = theirs if k == 2 else here
+                for m in range(count):
+                    result[m + one] += factor[m + one] * other[m + one]
+                continue
+            ahead, behind = (below[1:], above[1:]) if k % 2 else (here[2:], here[0:])
+            if k < 7:
+                for m in range(count):
+                    result[m + one] += factor[m + one] * (ahead[m] - behind[m]) * half
+            else:
+                for m in range(count):
+                    result[m + one] += (ahead[m] - behind[m]) ** 2 * half * half
+
+
+@inlined
+def _weigh(
+    bb: np.ndarray,
+    bm: np.ndarray,
+    mm: np.ndarray,
+    bs: np.ndarray,
+    ms: np.ndarray,
+    ss: np.ndarray,
+    weight: np.ndarray,
+    pull: np.ndarray,
+) -> None:
+    for m in range(len(bb)):
+        gain = bm[m] / bb[m]
+        coherence = gain * bm[m] / mm[m]
+        trust = (
+            np.float32(_INDEPENDENT_PIXELS) * coherence * gain / (mm[m] * (np.float32(1 + _LEAST_MISFIT) - coherence))
+        )
+        known, drawn = (
+            np.float32(_SLOPE_GAIN) * trust * gain * (ss[m] - bs[m] * bs[m] / bb[m]),
+            trust * (gain * bs[m] - ms[m]),
+        )
+        valid = (known > 0) & (abs(drawn) < np.inf)
+        # A square that is nearly level but for its slope would weigh without limit.
+        share = np.float32(1) / (np.float32(1) + known * np.float32(0.005))
+        weight[m], pull[m] = (known * share if valid else np.float32(0)), (drawn * share if valid else np.float32(0))

@@ -1,0 +1,126 @@
+"""The top of the pyramid: offsets of up to thousands of pixels, from a few patches of reduced images."""
+
+import math
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from scipy import fft, ndimage, spatial
+
+from geonorm_dask.core.blocks import Window, measure_pairs
+from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.geometry.band_shift import BandShift
+from geonorm_dask.matching.directions import directions
+from geonorm_dask.matching.features import block_means
+from geonorm_dask.registration.pair import Pair
+from geonorm_dask.registration.points import Points
+
+_PATCH, _LEAST_PATCH = 64, 16
+_MOST_ACROSS, _FEW_ALONG, _LINES_APART = 5, 6, 1024
+# A peak in standard deviations of its surface, and against the next.
+_LEAST_PEAK, _LONE_PEAK, _RIVAL_SHARE = 4.5, 9.0, 0.85
+_NEIGHBOURS = 8
+# How much the offset may change from one place to another, per pixel between them.
+_STEEPEST = 0.03
+# Reduced pixels that a second try at a finer level searches.
+_FINER_REACH = 160
+
+
+def coarse_points(pair: Pair, start: BandShift, search: int) -> Points | None:
+    """Computes. Patches whose offsets agree, or None."""
+    factor = int(np.clip(2 ** math.floor(math.log2(max(min(pair.base.shape), 64) / 64)), 1, 8))
+    for size in dict.fromkeys([factor, max(factor // 4, 1)]):
+        reach = math.ceil(min(search, max(*pair.base.shape, *np.divide(pair.moving.shape, start.scales))) / size) + 2
+        if (found := _at_level(pair, start, size, reach if size == factor else min(reach, _FINER_REACH))) is not None:
+            return found
+    return None
+
+
+def _reduced(pixels: da.Array, factor: int) -> da.Array:
+    height, width = (size // factor * factor for size in pixels.shape)
+    blocks = pixels[:height, :width].rechunk(BLOCK_SIDE, method="tasks")
+    chunks = tuple(tuple(size // factor for size in sizes) for sizes in blocks.chunks)
+    return blocks.map_blocks(block_means, factor, factor, chunks=chunks, meta=np.empty((0, 0), np.float32))
+
+
+def _at_level(pair: Pair, start: BandShift, factor: int, reach: int) -> Points | None:
+    theirs = 2 ** max(round(math.log2(factor * min(start.scales))), 0)
+    base, moving = _reduced(pair.base, factor), _reduced(pair.moving, theirs)
+    jobs = []
+    for patch in _patches(base.shape, factor):
+        frame = Window(patch.top - reach, patch.bottom + reach, patch.left - reach, patch.right + reach)
+        part = start.part(whole := Window(*(edge * factor for edge in frame)))
+        source = Window(*(edge // theirs for edge in part.reach(whole, 0))).intersection(Window.whole(moving.shape))
+        if min(source.shape) >= _LEAST_PATCH // 2:
+            jobs.append((patch, source, (frame, source, part, factor, theirs)))
+    found = np.reshape(measure_pairs("coarse", base, moving, _search, jobs), (-1, 3))
+    places = (
+        np.reshape([(patch.top + patch.bottom, patch.left + patch.right) for patch, *_ in jobs], (-1, 2)) * factor / 2
+    )
+    kept = _agreeing(places, found[:, :2] * factor, found[:, 2], 2 * factor + 12)
+    if not kept.any():
+        return None
+    targets = np.transpose(start.locate(*(places + found[:, :2] * factor)[kept].T))
+    return Points.exact(places[kept], targets, factor / 3)
+
+
+def _patches(shape: tuple[int, ...], factor: int) -> list[Window]:
+    height, width = (min(max(size // 2, _LEAST_PATCH), _PATCH, size) for size in shape)
+    down = max(min(math.ceil(1.5 * shape[0] / height), _FEW_ALONG), math.ceil(shape[0] * factor / _LINES_APART))
+    across = min(math.ceil(1.5 * shape[1] / width), _MOST_ACROSS)
+    tops, lefts = np.linspace(0, shape[0] - height, down), np.linspace(0, shape[1] - width, across)
+    return [
+        Window(top, top + height, left, left + width)
+        for top in sorted({*map(int, tops)})
+        for left in sorted({*map(int, lefts)})
+    ]
+
+
+def _search(patch: np.ndarray, pixels: np.ndarray, job: tuple[Any, ...]) -> tuple[float, float, float]:
+    """The patch's shift, in reduced pixels, and its peak's height; or no height."""
+    frame, source, shift, factor, theirs = job
+    places = np.array(
+        shift.locate(
+            *((axis + 0.5) * factor - 0.5 for axis in np.ogrid[frame.top : frame.bottom, frame.left : frame.right])
+        )
+    )
+    places = (places + 0.5) / theirs - 0.5 - np.array([source.top, source.left])[:, None, None]
+    window = ndimage.map_coordinates(pixels, places, order=1, cval=np.nan)
+    template, window = (directions(np.ascontiguousarray(part)).view(np.complex64) for part in (patch, window))
+    valid = template != 0
+    if valid.sum() < valid.size / 4:
+        return 0.0, 0.0, 0.0
+    template[valid] -= template[valid].mean()
+    products, energy = _correlated(template, window), _correlated(valid.astype(np.float32), np.abs(window) ** 2)
+    surface = products / np.sqrt(np.maximum(energy, 0.25 * energy.max()) + 1e-9)
+    seen = energy > 0.25 * energy.max()
+    row, column = np.unravel_index(surface.argmax(), surface.shape)
+    peak, scatter = surface[row, column], surface[seen].std() if seen.any() else np.inf
+    surface[max(row - 3, 0) : row + 4, max(column - 3, 0) : column + 4] = 0
+    clear = peak > 0 and surface.max() < _RIVAL_SHARE * peak
+    return (
+        float(row - len(surface) // 2),
+        float(column - surface.shape[1] // 2),
+        float(peak / scatter) if clear else 0.0,
+    )
+
+
+def _correlated(template: np.ndarray, window: np.ndarray) -> np.ndarray:
+    size = [fft.next_fast_len(length) for length in window.shape]
+    full = fft.ifft2(fft.fft2(window, size) * fft.fft2(template, size).conj()).real
+    return np.asarray(full[: len(window) - len(template) + 1, : window.shape[1] - template.shape[1] + 1])
+
+
+def _agreeing(places: np.ndarray, shifts: np.ndarray, peaks: np.ndarray, tolerance: float) -> np.ndarray:
+    """Patches that are borne out by enough of their neighbours. A lone one needs a peak beyond doubt."""
+    found, kept = np.flatnonzero(peaks > _LEAST_PEAK), np.zeros(len(peaks), bool)
+    if len(found) > 1:
+        distances, others = spatial.KDTree(places[found]).query(
+            places[found], range(2, min(_NEIGHBOURS + 1, len(found)) + 1)
+        )
+        close = np.linalg.norm(shifts[found][others] - shifts[found, None], axis=2) < tolerance + _STEEPEST * distances
+        support = close.sum(axis=1)
+        kept[found] = (support > 0) & (2 * support >= support[others].max(axis=1))
+    if not kept.any() and peaks.max(initial=0) > _LONE_PEAK:
+        kept[peaks.argmax()] = True
+    return kept

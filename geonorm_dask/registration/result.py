@@ -1,0 +1,158 @@
+"""The result of `coregister`: a mapping for each band, and the evidence for it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geonorm_dask.core.errors import GeonormError, check_choice
+from geonorm_dask.core.images import (
+    AnyImage,
+    decoded,
+    holds_classes,
+    is_measurement,
+    lazy_pixels,
+    pixel_shape,
+    with_history,
+)
+from geonorm_dask.core.stacks import map_bands, named_bands
+from geonorm_dask.geometry.band_shift import BandShift
+from geonorm_dask.geometry.mapping import reprojection
+from geonorm_dask.geometry.target import Resolution
+from geonorm_dask.registration.measuring import Alignment
+from geonorm_dask.registration.scanners import with_channels_moved
+from geonorm_dask.registration.start import model_of
+from geonorm_dask.warping import warp
+from geonorm_dask.warping.images import RESAMPLING
+from geonorm_dask.warping.sampling import METHODS
+from geonorm_dask.warping.shifting import ChainedWarp, ShiftWarp
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Coregistration:
+    """How each band lies against the `base` band."""
+
+    base: str
+    model: str
+    warnings: tuple[str, ...]
+    _shape: tuple[int, ...]
+    _alignments: dict[str, Alignment]
+    _offsets: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def _of(self, band: str) -> Alignment:
+        check_choice("moving band", band, self._alignments)
+        return self._alignments[band]
+
+    def mapping(self, band: str) -> BandShift:
+        """Its `locate(rows, columns)` gives the band's pixels that show those of the base band."""
+        return self._of(band).shift
+
+    def tie_points(self, band: str) -> xr.Dataset:
+        """Each window's `row` and `column`, shift `down` and `right`, residuals, `score` and `reason`."""
+        found = self._of(band)
+        return found.points.table(found.points.misses(found.shift))
+
+    def check_points(self, band: str) -> xr.Dataset:
+        """The same for windows that no fit had seen when their residuals were measured, in base pixels."""
+        checks = self._of(band).checks
+        return checks.table(checks.targets - checks.places).drop_vars(["down", "right"])
+
+    def apply(
+        self,
+        image: AnyImage,
+        like: Any = None,
+        *,
+        crs: Any = None,
+        resolution: Resolution = None,
+        bounds: Sequence[float] | None = None,
+        resampling: str = "auto",
+    ) -> AnyImage:
+        """Every band on the base band's pixels, or on a map if a grid is given as in `warp`. Lazy.
+
+        Either way a pixel is resampled once. "auto" is cubic, or nearest for masks and classes. A scanner
+        whose scans overlap keeps its pixels and gets a corrected instrument, unless a grid is given.
+        """
+        check_choice("resampling", resampling, RESAMPLING)
+        grid: dict[str, Any] = {"like": like, "crs": crs, "resolution": resolution, "bounds": bounds}
+        mapped, step = (
+            any(value is not None for value in grid.values()),
+            f"coregister to {self.base}, model {self.model}",
+        )
+        if self._offsets:
+            result = with_history(with_channels_moved(image, self._offsets), step)
+            return warp(result, **grid, resampling=resampling) if mapped else result
+        base = self._checked_base(image)
+        if mapped and model_of(base) is None:  # a swath, which has no mapping to join with
+            return warp(self.apply(image, resampling=resampling), **grid, resampling=resampling)
+        target = warp(base, **grid) if mapped else base
+
+        def move(name: str, band: xr.DataArray) -> xr.DataArray:
+            how = resampling if resampling != "auto" else "nearest" if holds_classes(band) else "cubic"
+            if name not in self._alignments:
+                return warp(band, target, resampling=how) if mapped else band
+            band, shift = decoded(band), self.mapping(name)
+            engine: Any = ShiftWarp(shift, pixel_shape(band), pixel_shape(base))
+            if mapped:
+                engine = ChainedWarp(reprojection(model_of(target), model_of(base)), shift, pixel_shape(band))
+            moved = xr.DataArray(engine.apply(lazy_pixels(band), METHODS[how]), attrs=band.attrs)
+            moved.encoding = {
+                **band.encoding,
+                **{key: target.encoding[key] for key in target.encoding.keys() & {"grid_mapping"}},
+            }
+            if not mapped and (view := model_of(base)) and hasattr(view, "channel"):
+                moved.attrs["channel"] = view.channel  # it now looks where the base does
+            return moved
+
+        return with_history(map_bands(image, move, target), step)
+
+    def _checked_base(self, image: Any) -> xr.DataArray:
+        found = named_bands(image)
+        if self.base not in found:
+            raise GeonormError(f"The image lacks the base band {self.base}, whose grid the others are to take.")
+        for name, band in found.items():
+            expected = self._alignments[name].shape if name in self._alignments else self._shape
+            if band.shape != expected:
+                raise GeonormError(f"Band {name} has {band.shape} pixels, and the co-registration is for {expected}.")
+            if name not in (self.base, *self._alignments) and is_measurement(band):
+                raise GeonormError(
+                    f"Band {name} was not co-registered. Those that were: {', '.join(self._alignments)}."
+                )
+        return found[self.base]
+
+    def to_dict(self) -> dict[str, Any]:
+        """A summary in JSON's types."""
+        bands = {name: _summary(found) for name, found in self._alignments.items()}
+        for name, (along, across) in self._offsets.items():
+            bands.get(name, {})["focal_plane"] = {"along": float(along), "across": float(across)}
+        return {"base": self.base, "model": self.model, "bands": bands, "warnings": list(self.warnings)}
+
+    def __repr__(self) -> str:
+        lines = [f"{name}: {_describe(band)}" for name, band in self.to_dict()["bands"].items()]
+        return "\n".join([f"Base band {self.base}, model {self.model}", *lines])
+
+
+def check_residuals(found: Alignment) -> np.ndarray:
+    return np.asarray(np.hypot(*(found.checks.targets - found.checks.places)[found.checks.accepted].T))
+
+
+def _summary(found: Alignment) -> dict[str, Any]:
+    used, residuals = found.points.chosen(found.points.accepted), check_residuals(found)
+    figures = (np.sqrt(np.mean(residuals**2)), *np.quantile(residuals, [0.5, 0.95])) if residuals.size else ()
+    return {
+        "offset": np.median((used.targets + 0.5) / found.scale - 0.5 - used.places, axis=0).round(3).tolist(),
+        "affine": found.shift.affine.tolist(),
+        "tie_points": found.points.tally(),
+        "mesh_vertices": found.vertices,
+        "check_points": len(residuals),
+        "check_pixels": dict(zip(("rms", "median", "p95"), map(float, figures), strict=True))
+        if residuals.size
+        else None,
+    }
+
+
+def _describe(band: dict[str, Any]) -> str:
+    (down, right), ties, checks = band["offset"], band["tie_points"], band["check_pixels"]
+    text = f"{down:+.1f} px down, {right:+.1f} right; {ties['accepted']} of {sum(ties.values())} tie points"
+    return text + (f"; {band['check_points']} check points miss by {checks['rms']:.2f} px RMS" if checks else "")
