@@ -62,10 +62,9 @@ def _block(rows, columns, band):
 
 def strip(height, width):
     axes = da.arange(height, chunks=1024), da.arange(width, chunks=1024)
-    make = lambda name: da.blockwise(
-        _block, "ij", axes[0], "i", axes[1], "j", meta=np.empty((0, 0), "u2"), align_arrays=False, band=name
-    )
-    return xr.Dataset({name: (("y", "x"), make(name), {"_FillValue": 65535}) for name in OFFSETS})
+    options = {"meta": np.empty((0, 0), "u2"), "align_arrays": False}
+    bands = {name: da.blockwise(_block, "ij", axes[0], "i", axes[1], "j", band=name, **options) for name in OFFSETS}
+    return xr.Dataset({name: (("y", "x"), pixels, {"_FillValue": 65535}) for name, pixels in bands.items()})
 
 
 def file_to_file(height, width):
@@ -87,10 +86,8 @@ def lazily(height, width):
     found = gn.coregister(image, "green")
     measured = time.perf_counter()
     dask.compute([band.data.map_blocks(lambda block: block[:1, :1]).sum() for band in found.apply(image).values()])
-    print(
-        found,
-        f"\n{height} x {width}: measured in {measured - start:.0f} s, applied in {time.perf_counter() - measured:.0f} s",
-    )
+    print(found)
+    print(f"{height} x {width}: {measured - start:.0f} s to measure, {time.perf_counter() - measured:.0f} s to apply")
 
 
 if __name__ == "__main__":

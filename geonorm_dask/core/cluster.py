@@ -10,6 +10,9 @@ from geonorm_dask.core.version import __version__
 
 _CONNECT_SECONDS = 10
 _FIRST_WORKER_SECONDS = 600
+# Dask has glibc return every freed block to the system at once, and faulting it in again costs a third of the time.
+_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
+_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
 _MUST_MATCH = ["geonorm_dask", "dask", "distributed"]
 
 
@@ -19,11 +22,13 @@ def connect(scheduler: str | None = None, workers: int | None = None) -> Iterato
     if scheduler is None and workers is None:
         yield
         return
+    import dask
     from distributed import Client, LocalCluster
 
     if scheduler is None:
         options: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        cluster = LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **options)
+        with dask.config.set({_ENVIRONMENT: {**dask.config.get(_ENVIRONMENT), **_ALLOCATOR}}):
+            cluster = LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **options)
         with cluster, Client(cluster):
             yield
         return

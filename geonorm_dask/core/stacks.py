@@ -40,7 +40,7 @@ def placing_coordinates(band: xr.DataArray) -> dict[Any, xr.Variable]:
 
 def map_bands(image: AnyImage, function: Callable[[str, xr.DataArray], Any], like: xr.DataArray) -> AnyImage:
     """The image with `function(name, band)` for each band's pixels, all on the grid of `like`."""
-    place = placing_coordinates(like)
+    place: dict[Any, xr.Variable] = placing_coordinates(like)
 
     def map_array(array: xr.DataArray) -> xr.DataArray:
         results = [function(name, band) for name, band in _split(array).items()]
@@ -59,7 +59,7 @@ def map_bands(image: AnyImage, function: Callable[[str, xr.DataArray], Any], lik
         found = {array.name: map_array(array) for array in bands(layer)}
         if isinstance(layer, xr.DataArray):
             return found[layer.name]
-        first = next(bands(layer))
+        first: xr.DataArray = next(bands(layer))
         stale = [*place, *placing_coordinates(first[(0,) * (first.ndim - 2)])]
         return layer.drop_dims(first.dims[-2:]).drop_vars(stale, errors="ignore").assign(found)
 

@@ -32,6 +32,8 @@ _LEAST_VALID, _LEAST_ENERGY = 0.5, 0.01
 _LEAST_PEAK = 5.0
 _RIVAL_SHARE, _LEAST_BEND = 0.9, 0.04
 _REVERSE_REACH = 3
+# Unsigned indices spare numba its test for negative ones, which would stop a loop from vectorising.
+_ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
 class Features(NamedTuple):
@@ -50,8 +52,9 @@ def features(pixels: np.ndarray, masked: np.ndarray | None = None) -> Features:
 
 def directions(pixels: np.ndarray) -> np.ndarray:
     """Their length levels off above the typical gradient's, so that a few strong edges cannot outvote the rest."""
+    some = pixels[:: max(len(pixels) // 40, 1)]
     with np.errstate(invalid="ignore"):
-        steps = np.abs(pixels[::7, 2::5] - pixels[::7, :-2:5])
+        steps = np.abs(some[:, 2::5] - some[:, :-2:5])
     steps = steps[(steps > 0) & (steps < np.inf)]
     return _directions(pixels, np.float32(0.5 / np.median(steps) if steps.size else 1))
 
@@ -59,32 +62,39 @@ def directions(pixels: np.ndarray) -> np.ndarray:
 @kernel
 def _directions(pixels: np.ndarray, gain: np.float32) -> np.ndarray:
     height, width = pixels.shape
-    out = np.zeros((height, 2 * width), np.float32)
+    out, first, second = (
+        np.empty((height, 2 * width), np.float32),
+        np.empty(width, np.float32),
+        np.empty(width, np.float32),
+    )
+    out[0], out[-1], out[:, :2], out[:, -2:] = 0, 0, 0, 0
+    zero, one = np.float32(0), np.float32(1)
     for row in range(1, height - 1):
-        above, below, left, right, result = (
-            pixels[row - 1, 1:],
-            pixels[row + 1, 1:],
-            pixels[row],
-            pixels[row, 2:],
-            out[row, 2:],
-        )
+        above, below, left, right = pixels[row - 1, 1:], pixels[row + 1, 1:], pixels[row], pixels[row, 2:]
         for m in range(width - 2):
             down, across = (below[m] - above[m]) * gain, (right[m] - left[m]) * gain
-            share = np.float32(1) / (down * down + across * across + np.float32(1))
+            share = one / (down * down + across * across + one)
             # A valid pixel is never exactly 0, which marks the missing ones.
-            result[2 * m] = (down * down - across * across) * share + np.float32(1e-12) if share > 0 else np.float32(0)
-            result[2 * m + 1] = (down + down) * across * share if share > 0 else np.float32(0)
+            a, b = (down * down - across * across) * share + np.float32(1e-12), (down + down) * across * share
+            first[m], second[m] = a if a == a else zero, b if b == b else zero
+        result = out[row, 2:]
+        for m in range(np.uint64(width - 2)):
+            result[_TWO * m], result[_TWO * m + _ONE] = first[m], second[m]
     return out
 
 
 @kernel
 def _halved(fine: np.ndarray) -> np.ndarray:
     out = np.empty((fine.shape[0] // 2, fine.shape[1] // 4 * 2), np.float32)
+    both = np.empty(fine.shape[1], np.float32)
     for row in range(len(out)):
         upper, lower, result = fine[2 * row], fine[2 * row + 1], out[row]
-        for m in range(len(result) // 2):
-            result[2 * m] = upper[4 * m] + upper[4 * m + 2] + lower[4 * m] + lower[4 * m + 2]
-            result[2 * m + 1] = upper[4 * m + 1] + upper[4 * m + 3] + lower[4 * m + 1] + lower[4 * m + 3]
+        for m in range(len(both)):
+            both[m] = upper[m] + lower[m]
+        for m in range(np.uint64(len(result) // 2)):
+            at = _TWO * _TWO * m
+            result[_TWO * m] = both[at] + both[at + _TWO]
+            result[_TWO * m + _ONE] = both[at + _ONE] + both[at + _ONE + _TWO]
     return out
 
 
@@ -130,13 +140,17 @@ def _template(source: np.ndarray, top: int, left: int, height: int, line: int, o
         values, result = source[top + row, 2 * left :], out[row * line :]
         for m in range(line):
             result[m] = values[m]
-    for m in range(height * line // 2):
-        first, second, count = first + out[2 * m], second + out[2 * m + 1], count + np.float32(out[2 * m] != 0)
+    for m in range(np.uint64(height * line // 2)):
+        first, second, count = (
+            first + out[_TWO * m],
+            second + out[_TWO * m + _ONE],
+            count + np.float32(out[_TWO * m] != 0),
+        )
     first, second = first / max(count, np.float32(1)), second / max(count, np.float32(1))
-    for m in range(height * line // 2):
-        valid = np.float32(out[2 * m] != 0)
-        a, b = out[2 * m] - first * valid, out[2 * m + 1] - second * valid
-        out[2 * m], out[2 * m + 1], energy = a, b, energy + a * a + b * b
+    for m in range(np.uint64(height * line // 2)):
+        valid = np.float32(out[_TWO * m] != 0)
+        a, b = out[_TWO * m] - first * valid, out[_TWO * m + _ONE] - second * valid
+        out[_TWO * m], out[_TWO * m + _ONE], energy = a, b, energy + a * a + b * b
     return energy, count / (height * line // 2)
 
 
@@ -223,6 +237,10 @@ def _match(
         _surface(small, energy, moving_half, top // 2, left // 2, height // 2, band, wide)
         i, j = _top(wide)
         down, right, moves = 2 * (i - reach), 2 * (j - reach), 0
+        # The half-size surface already says on which side the peak lies, which saves a move or two.
+        if 0 < i < 2 * reach and 0 < j < 2 * reach and wide[i, j] > 0:
+            down += round(2 * _vertex(wide[i - 1, j], wide[i, j], wide[i + 1, j])[0])
+            right += round(2 * _vertex(wide[i, j - 1], wide[i, j], wide[i, j + 1])[0])
         while True:
             _surface(large, full, moving, top + down, left + right, height, band, near)
             row, column = _top(near)

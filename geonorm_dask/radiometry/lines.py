@@ -64,9 +64,12 @@ def _raw_layout(view: ScanView) -> Layout:
 def _join(view: ScanView, look: int, other: int) -> np.ndarray:
     """Links between two looks, a look being one array in one scan: where they overlap, or else where they abut."""
     count = view.group.elements
-    across, along = _displacement(view, look, other)
+    found = np.array([_displacement(view, look, other, share) for share in (0.2, 0.5, 0.8)])
+    across, along = found[1].tolist()
     nothing = np.empty((0, 3), int)
-    if not (abs(across) <= count + 1.5 and abs(along) <= _LONGEST_SHIFT):
+    # A mirror turns its image as it sweeps, and lines that cross one another would mislead.
+    steady = np.abs(found - found[1]).max() <= 1
+    if not (steady and abs(across) <= count + 1.5 and abs(along) <= _LONGEST_SHIFT):
         return nothing
     step = int(np.clip(round(across), -count, count))
     theirs = np.arange(max(-step, 0), min(count - step, count))
@@ -76,15 +79,15 @@ def _join(view: ScanView, look: int, other: int) -> np.ndarray:
     return np.stack([look * count + ours, other * count + theirs, np.full(len(ours), -round(along))], axis=1)
 
 
-def _displacement(view: ScanView, look: int, other: int) -> tuple[float, float]:
-    """How many lines and samples the other look is ahead, in the middle of the scan."""
-    count, middle = view.group.elements, (view.detectors.samples - 1) / 2
+def _displacement(view: ScanView, look: int, other: int, share: float) -> tuple[float, float]:
+    """How many lines and samples the other look is ahead, at that share of the scan."""
+    count, middle = view.group.elements, (view.detectors.samples - 1) * share
     rays = view.trace_looks(
         np.array([look, look, look, other]), count / 2 + np.array([0, 1, 0, 0]), middle + np.eye(4)[2]
     )
     origins, directions = rays[:, :3], rays[:, 3:]
-    ranges = np.linalg.norm(frames.intersect(origins, directions) - origins, axis=1)
-    points = origins + directions * (ranges if np.isfinite(ranges).all() else np.linalg.norm(origins, axis=1))[:, None]
+    distance = np.linalg.norm(frames.intersect(origins, directions)[0] - origins[0])
+    points = origins + directions * (distance if np.isfinite(distance) else np.linalg.norm(origins[0]))
     moves = points[1:] - points[0]
     across, along = np.linalg.lstsq(moves[:2].T, moves[2])[0]
     return float(across), float(along)

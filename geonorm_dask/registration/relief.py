@@ -23,6 +23,7 @@ _CHECK_SEARCH = 8
 _MOVING_PIXELS = 1.0
 # A finer scale is preferred while it keeps this share of the information.
 _KEPT_SHARE = 0.4
+_MOST_BROAD_STEPS, _SETTLED_PIXELS = 4, 0.6
 _FIRST_STIFFNESS, _LONGEST_STEP = 30.0, 0.8
 # A line's own correction is expected to be about this large.
 _LINE_SIGMA = 0.1
@@ -122,7 +123,7 @@ class _State:
         # The cross-track shift should be none, so where it is not, the two bands show different things.
         local = [ndimage.uniform_filter(part, 3) for part in (weights[1] * shifts[1], weights[1])]
         surprise = local[0] ** 2 / np.maximum(local[1], 1e-3) * 9
-        weights = weights / (1 + (surprise / 12) ** 2) / (1 + weights * shifts**2 / 8)
+        weights = weights / (1 + (surprise / 5) ** 2) / (1 + weights * shifts**2 / 8)
         wanted = self.surface + self.lines[0, :, None] + shifts[0]
         for _ in range(2):
             self.surface = smooth_surface(weights[0], wanted - self.lines[0, :, None], stiffness, self.surface)
@@ -139,9 +140,12 @@ def _refine_tile(tile: Tile, search: int) -> _Outcome:
     state = _State(tile, np.zeros(held_out.shape, np.float32), np.zeros((2, len(held_out)), np.float32))
     state.surface, steady = _by_windows(tile, base, search)
     used = steady & ~held_out
-    for _ in range(2):
+    for _ in range(_MOST_BROAD_STEPS):
         weights, shifts = state.equations(tile.warped(state.shift()), 0)
+        before = state.surface
         state.update(weights * used, shifts, _FIRST_STIFFNESS)
+        if np.mean(np.abs(state.surface - before) > _SETTLED_PIXELS) < 0.02:
+            break
     scale, weights, shifts = _finest_scale(state, weights)
     state.update(weights * used, shifts, _FIRST_STIFFNESS)
     weights, shifts = state.equations(tile.warped(state.shift()), scale)

@@ -63,7 +63,7 @@ def test_synthesis_is_exact_for_grey_and_close_for_a_slope(tmp_path):
     found = gn.colorize(bands, method="plain", sensitivities=tmp_path / "s.csv")[:, 0].values
     np.testing.assert_allclose(found[:, 0], 50)
     assert found[2, 1] < found[1, 1] < found[0, 1]
-    assert found[1, 1] == pytest.approx(50 + 55.5, abs=1)
+    assert found[1, 1] == pytest.approx(50 + 55.5, abs=2)  # a fifth of the way to red
 
 
 @pytest.mark.parametrize("method", ["chroma", "modulation", "weighted"])

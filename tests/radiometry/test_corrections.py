@@ -92,7 +92,7 @@ def test_the_table_holds_the_injected_gains():
     values = texture((400, 400)) * (1 + np.tile(gains, 100))[:, None]
     table = gn.measure_stripes(xr.DataArray(values)).table()
     np.testing.assert_allclose(table.gain[:4], gains, atol=5e-4)
-    np.testing.assert_allclose(table.offset[:4], gains * table.brightness, atol=0.02)
+    np.testing.assert_allclose(table.offset[:4], gains * table.brightness, atol=5e-4 * table.brightness)
 
 
 @pytest.mark.parametrize("spoil", [scan_rows, fixed_columns])
