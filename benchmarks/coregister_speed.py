@@ -88,6 +88,7 @@ def lazily(height, width):
     dask.compute([band.data.map_blocks(lambda block: block[:1, :1]).sum() for band in found.apply(image).values()])
     print(found)
     print(f"{height} x {width}: {measured - start:.0f} s to measure, {time.perf_counter() - measured:.0f} s to apply")
+    print(f"{1e9 * time.process_time() / (height * width):.0f} CPU ns a pixel")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from geonorm_dask.io import assemble, open, save
     from geonorm_dask.navigation import navigate
     from geonorm_dask.radiometry import colorize, destripe, measure_stripes
-    from geonorm_dask.registration import coregister
+    from geonorm_dask.registration import coregister, register, update_mosaic
     from geonorm_dask.service import normalize
     from geonorm_dask.simulation import simulate
     from geonorm_dask.warping import warp
@@ -29,8 +29,10 @@ __all__ = [
     "navigate",
     "normalize",
     "open",
+    "register",
     "save",
     "simulate",
+    "update_mosaic",
     "warp",
 ]
 
@@ -39,6 +41,8 @@ _HOMES = {
     "assemble": "io",
     "colorize": "radiometry",
     "coregister": "registration",
+    "register": "registration",
+    "update_mosaic": "registration",
     "destripe": "radiometry",
     "measure_stripes": "radiometry",
     "ground_model": "geometry",

@@ -8,7 +8,7 @@ import typer
 
 import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
-from geonorm_dask.cli import radiometry, raw
+from geonorm_dask.cli import radiometry, raw, scenes
 from geonorm_dask.cli.bands import colorize, coregister
 from geonorm_dask.cli.running import readings, running, split_bands, tell
 
@@ -244,9 +244,11 @@ for _command in (
     radiometry.thermal,
     coregister,
     colorize,
+    scenes.register,
     raw.locate,
     raw.assemble,
     raw.instrument,
     raw.simulate,
 ):
     app.command()(_command)
+app.add_typer(scenes.mosaic, name="mosaic")

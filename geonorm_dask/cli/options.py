@@ -12,7 +12,7 @@ def _flag(panel: str, text: str, *names: str, **options: Any) -> Any:
 
 _INPUT, _NAVIGATION, _GRID, _OUTPUT, _RUNNING = "Input", "Navigation", "Grid", "Output", "Running"
 _TELEMETRY, _SIMULATION, _STRIPES, _THERMAL = "Telemetry", "Simulation", "Stripes", "Thermal array"
-_BANDS, _COLOUR = "Bands", "Colour"
+_BANDS, _COLOUR, _REGISTRATION = "Bands", "Colour", "Registration"
 
 Inputs = Annotated[
     list[str], Argument(metavar="INPUT...", help="A file, or the bands or segments of one frame.", show_default=False)
@@ -92,7 +92,7 @@ Search = Annotated[int, _flag(_BANDS, "How far to look: 1024.", metavar="PIXELS"
 Relief = Annotated[int, _flag(_BANDS, "How far relief and wobble may reach: 16.", metavar="PIXELS")]
 Tolerance = Annotated[float, _flag(_BANDS, "For the mesh, and for a warning: 0.5.", metavar="PIXELS")]
 Rates = Annotated[Path | None, _flag(_BANDS, "Angular rates: line,roll,pitch.", metavar="CSV")]
-TiePoints = Annotated[Path | None, _flag(_OUTPUT, "Write the tie points, with their reasons.", metavar="CSV")]
+TiePoints = Annotated[Path | None, _flag(_OUTPUT, "Write the tie points, with their reasons.", metavar="FILE")]
 Coregister = Annotated[str | None, _flag(_BANDS, "Bring the other bands onto this one.", metavar="BAND")]
 
 Colour = Annotated[str | None, _flag(_COLOUR, "A name, or a number from 1.", metavar="BAND")]
@@ -102,6 +102,42 @@ ColourMethod = Annotated[
 ]
 BlurSize = Annotated[int | None, _flag(_COLOUR, "The odd side of the colours' blur.", metavar="PIXELS")]
 Sensitivities = Annotated[Path | None, _flag(_COLOUR, "wavelength, and a column for each band.", metavar="CSV")]
+
+Reference = Annotated[str, _flag(_REGISTRATION, "An image on a map, or a mosaic.", "--reference", metavar="REF")]
+SceneModel = Annotated[
+    Literal["auto", "shift", "affine", "local", "average"],
+    _flag(_REGISTRATION, "The default is the simplest that fits.", "--model"),
+]
+MatchBand = Annotated[
+    str | None, _flag(_REGISTRATION, "The band to compare: a name, or a number from 1.", metavar="BAND")
+]
+SceneSearch = Annotated[
+    int | None, _flag(_REGISTRATION, "How far to look. The default is half the overlap.", metavar="PIXELS")
+]
+GeoreferenceOnly = Annotated[
+    bool, _flag(_REGISTRATION, "Keep the pixels, and rewrite their place.", "--georeference-only")
+]
+AccuracyMap = Annotated[Path | None, _flag(_OUTPUT, "Write each pixel's expected error.", metavar="FILE")]
+DisplacementMap = Annotated[Path | None, _flag(_OUTPUT, "Write how far off each pixel was.", metavar="FILE")]
+HeightCorrection = Annotated[Path | None, _flag(_OUTPUT, "Write the metres to add to the DEM.", metavar="FILE")]
+OptionalOutput = Annotated[
+    Path | None, _flag(_OUTPUT, "A .tif, .zarr, .nc or .png file.", "--output", "-o", metavar="OUT")
+]
+
+MosaicPath = Annotated[Path, Argument(metavar="MOSAIC", help="The mosaic's folder.", show_default=False)]
+Scenes = Annotated[
+    list[str], Argument(metavar="SCENE...", help="A file for each, or a quoted pattern.", show_default=False)
+]
+CloudMasks = Annotated[
+    list[Path] | None, _flag(_INPUT, "Not 0 under cloud; one for each scene.", "--cloud-mask", metavar="FILE")
+]
+Accuracy = Annotated[
+    float | None, _flag(_REGISTRATION, "Refuse a scene that is less sure than this: 1.", metavar="PIXELS")
+]
+Brightness = Annotated[
+    bool, _flag(_REGISTRATION, "Match gain and offset to the mosaic.", "--brightness/--no-brightness")
+]
+Feather = Annotated[int, _flag(_REGISTRATION, "The seam's width: 32.", metavar="PIXELS")]
 
 HistoryFile = Annotated[Path, Argument(metavar="FILE", help="A history made with --history.", show_default=False)]
 Predict = Annotated[str | None, _flag(_NAVIGATION, "Give the forecast for this time (UTC).", metavar="ISO")]

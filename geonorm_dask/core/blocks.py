@@ -164,10 +164,20 @@ def measure_pairs(
     measure: Callable[..., Any],
     jobs: Sequence[tuple[Window, Window, Any]],
 ) -> list[Any]:
-    """Compute `measure(pixels, other_pixels, argument)` for each job's windows of two images."""
+    """Compute `measure(pixels, other_pixels, argument)` for each job's windows of two images.
+
+    Any leading dimension must be one block.
+    """
+    leading = [(0,) * (image.ndim - 2) for image in (first, second)]
     ours, theirs, label = WindowReader(first), WindowReader(second), f"{name}-{uuid.uuid4().hex}"
     tasks = {
-        (label, index): Task((label, index), measure, ours.node(here), theirs.node(there), DataNode(None, argument))
+        (label, index): Task(
+            (label, index),
+            measure,
+            ours.node(here, leading[0]),
+            theirs.node(there, leading[1]),
+            DataNode(None, argument),
+        )
         for index, (here, there, argument) in enumerate(jobs)
     }
     return (

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Image, all_bands, band_positions
 from geonorm_dask.geometry.crs import Pair, geostationary, to_wkt
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import GroundModel
-from geonorm_dask.geometry.metadata import source_geometry
+from geonorm_dask.geometry.metadata import read_geometry, source_geometry
 from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.geometry.scanner import RawFrame, ScanView
 from geonorm_dask.geometry.swath import Swath
@@ -70,3 +71,11 @@ def ground_model(data: Image, band: str | int | None = None, *, height: float | 
     if height is not None and not isinstance(model, RpcView | ScanView):
         raise GeonormError("A height is used only with an RPC or raw scans. This image is placed without heights.")
     return Locator(model if height is None else replace(model, height=float(height)))
+
+
+def model_of(band: xr.DataArray) -> Any:
+    """The band's ground model, or None if it has none that is cheap to invert."""
+    geometry = read_geometry(band)
+    if isinstance(geometry, RawFrame):
+        return geometry.view(band)
+    return geometry if isinstance(geometry, Grid | DiskView | RpcView) else None

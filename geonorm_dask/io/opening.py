@@ -24,6 +24,7 @@ from geonorm_dask.geometry.view import DiskView, Pointing
 from geonorm_dask.io.attributes import time_in_name
 from geonorm_dask.io.cf_reader import is_zarr, read_cf
 from geonorm_dask.io.combining import band_names, combine, select_bands
+from geonorm_dask.io.mosaic_store import is_mosaic, read_mosaic
 from geonorm_dask.io.raster_pixels import open_raster
 from geonorm_dask.io.raster_reader import read_raster
 
@@ -101,7 +102,7 @@ def _find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     found: list[Path] = []
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
         path = Path(given).expanduser()
-        if path.is_dir() and not is_zarr(path) and path.suffix.lower() != ".zarr":
+        if path.is_dir() and not is_zarr(path) and not is_mosaic(path) and path.suffix.lower() != ".zarr":
             matches = _without_sidecars(path.iterdir())
         else:
             matches = [path] if path.exists() else _without_sidecars(map(Path, glob.glob(str(path))))  # noqa: PTH207
@@ -123,7 +124,7 @@ def _without_sidecars(paths: Iterable[Path]) -> list[Path]:
 def _format_of(path: Path) -> str:
     """Judged by content, so that a wrong extension does no harm."""
     if path.is_dir():
-        return "cf"
+        return "mosaic" if is_mosaic(path) else "cf"
     try:
         with path.open("rb") as file:
             start = file.read(8)
@@ -155,7 +156,11 @@ def _read(files: list[Path], reader: str | None, chunks: Any, wanted: list[str |
 
         return combine(read_vendor(files, reader, chunks, wanted))
     contents = [
-        read_cf(path, chunks, wanted) if kind == "cf" else read_raster(path, chunks, rpc)
+        read_mosaic(path, wanted)
+        if kind == "mosaic"
+        else read_cf(path, chunks, wanted)
+        if kind == "cf"
+        else read_raster(path, chunks, rpc)
         for path, kind in zip(files, formats, strict=True)
     ]
     if len(files) == 1:

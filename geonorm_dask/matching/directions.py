@@ -24,8 +24,11 @@ REASONS = (
     Reason.ONE_WAY,
     Reason.MOVING,
     Reason.OUTLIER,
+    Reason.ISOLATED,
+    Reason.OFF_FRAGMENT,
 )
-ACCEPTED, NO_DATA, FLAT, WEAK, OUT_OF_RANGE, AMBIGUOUS, BROAD, ONE_WAY, MOVING, OUTLIER = range(len(REASONS))
+ACCEPTED, NO_DATA, FLAT, WEAK, OUT_OF_RANGE, AMBIGUOUS, BROAD, ONE_WAY, MOVING, OUTLIER = range(10)
+ISOLATED, OFF_FRAGMENT = range(10, len(REASONS))
 
 _LEAST_VALID, _LEAST_ENERGY = 0.5, 0.01
 # In standard deviations of the correlation between unrelated windows.

@@ -23,6 +23,8 @@ class Reason(StrEnum):
     BROAD = "broad peak"
     ONE_WAY = "not found in reverse"
     MOVING = "moved across the track"
+    ISOLATED = "few others nearby"
+    OFF_FRAGMENT = "off its fragment's affine"
     UNSTABLE = "no sub-pixel fit"
     OUTLIER = "disagrees with the others"
 

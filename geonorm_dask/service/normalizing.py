@@ -26,7 +26,7 @@ from geonorm_dask.navigation.navigating import METHODS
 from geonorm_dask.radiometry import Corrections, measure_stripes
 from geonorm_dask.registration import Coregistration
 from geonorm_dask.registration import coregister as measure_bands
-from geonorm_dask.registration.scanners import FOCAL_PLANE
+from geonorm_dask.registration.bands.scanners import FOCAL_PLANE
 from geonorm_dask.warping import warp
 from geonorm_dask.warping.images import RESAMPLING
 

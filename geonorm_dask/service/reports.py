@@ -20,9 +20,10 @@ from geonorm_dask.navigation.coast import Landmark
 from geonorm_dask.navigation.raw import as_disk
 from geonorm_dask.radiometry import Corrections
 from geonorm_dask.radiometry.planes import planes
-from geonorm_dask.registration import Coregistration
+from geonorm_dask.registration import Coregistration, Registration
 from geonorm_dask.service.band_reports import band_sections
 from geonorm_dask.service.pictures import draw_before_and_after, draw_landmarks, draw_with_shorelines, embedded
+from geonorm_dask.service.scene_reports import scene_sections
 
 FORMAT_VERSION = 1
 
@@ -44,6 +45,7 @@ def run_report(
     navigation: Navigation | None = None,
     corrections: Corrections | None = None,
     coregistration: Coregistration | None = None,
+    registration: Registration | None = None,
 ) -> dict[str, Any]:
     report: dict[str, Any] = {"format_version": FORMAT_VERSION, "geonorm_version": __version__}
     report |= {"inputs": inputs, "output": output and str(output)}
@@ -51,6 +53,8 @@ def run_report(
         report |= {"status": navigation.status, "navigation": navigation.to_dict()}
     if coregistration:
         report["coregistration"] = coregistration.to_dict()
+    if registration:
+        report["registration"] = registration.to_dict()
     return report | ({"stripes": corrections.to_dict()} if corrections else {})
 
 
@@ -61,6 +65,7 @@ def write_report(
     overwrite: bool,
     stripes: tuple[Corrections, Image] | None = None,
     coregistration: Coregistration | None = None,
+    registration: Registration | None = None,
 ) -> None:
     """An HTML report draws `scene`, the image as it was read, and its destriped copy in `stripes`, and so computes."""
 
@@ -71,6 +76,8 @@ def write_report(
             yield from _stripes(scene, *stripes)
         if coregistration:
             yield from band_sections(coregistration)
+        if registration:
+            yield from scene_sections(registration)
 
     write_page(path, report, sections(), overwrite)
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Layer, bands
+from geonorm_dask.geometry.correction import CorrectedModel
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import reprojection
 from geonorm_dask.geometry.metadata import source_geometry
@@ -28,7 +29,7 @@ from geonorm_dask.warping.terrain import Terrain
 class Source(NamedTuple):
     """An image's geometry, with the terrain if that is not level."""
 
-    geometry: Grid | DiskView | RpcView | ScanView | SwathSurvey
+    geometry: Grid | DiskView | RpcView | ScanView | SwathSurvey | CorrectedModel
     terrain: Terrain | None = None
 
     @classmethod
@@ -44,7 +45,7 @@ class Source(NamedTuple):
 
     def grid(self, like: Any, crs: Any, resolution: Any, bounds: Any) -> Grid:
         """Computes, on a few pixels of the DEM, if there is one and the bounds are left open."""
-        if like is not None or isinstance(self.geometry, Grid | DiskView):
+        if like is not None or isinstance(self.geometry, Grid | DiskView | CorrectedModel):
             return choose_grid(self.geometry, like, crs, resolution, bounds)  # type: ignore[arg-type]
         if isinstance(self.geometry, SwathSurvey):
             return grid_for_swath(self.geometry, crs, resolution, bounds)

@@ -87,25 +87,26 @@ def warp(
         raise GeonormError(f"`chunks` must be a positive number of pixels, or a pair of them, not {chunks}.")
     terrain = None if dem is None and geoid is None else Terrain.of(dem, geoid)
 
-    def warp_layer(layer: Layer) -> Layer:
+    def one_layer(layer: Layer) -> Layer:
         source = Source.of(layer, terrain)
-        return _warp_layer(layer, source, source.grid(like, crs, resolution, bounds), chunks, resampling)
+        return warp_layer(layer, source, source.grid(like, crs, resolution, bounds), chunks, resampling)
 
     if resolution is not None and len(layers(data)) > 1:
         # One resolution for a tree means one grid.
         like = Source.of(layers(data)[0], terrain).grid(like, crs, resolution, bounds)
         crs = resolution = bounds = None
-    return map_layers(data, warp_layer)
+    return map_layers(data, one_layer)
 
 
-def _warp_layer(layer: Any, source: Source, grid: Grid, chunks: Any, resampling: str) -> Any:
+def warp_layer(layer: Any, source: Source, grid: Grid, chunks: Any, resampling: str, usual: int = BILINEAR) -> Any:
+    """`usual` is the method that "auto" means for all but classes."""
     variables, used, engines = {}, set(), {}
     for band in bands(layer):
         own = source.of_band(band)
         if (key := None if own is source else tokenize(own.geometry)) not in engines:
             engines[key] = own.engine(grid, chunks)
         engine = engines[key]
-        automatic = NEAREST if holds_classes(band) else BILINEAR
+        automatic = NEAREST if holds_classes(band) else usual
         method = METHODS.get(resampling, automatic)
         variables[band.name] = _warp_band(decoded(band), engine, method)
         used.add(list(METHODS)[method])

@@ -37,6 +37,8 @@ class Terrain:
 
     @classmethod
     def of(cls, dem: Any, geoid: Any) -> "Terrain":
+        if isinstance(dem, Terrain):
+            return dem
         given = {name: part for name, part in (("DEM", dem), ("geoid", geoid)) if part is not None}
         numbers = [float(part) for part in given.values() if isinstance(part, Real)]
         surfaces = {name: _surface(name, part) for name, part in given.items() if not isinstance(part, Real)}

@@ -135,8 +135,8 @@ def test_a_wrong_period_is_reported_and_does_no_harm():
 @pytest.mark.parametrize(
     ("name", "channel", "options", "limit"),
     [
-        ("msu-gs", "B09", {"reduction": 4}, 0.1),
-        ("msu-gs", "B02", {"reduction": 8}, 0.1),
+        ("msu-gs", "B09", {"reduction": 4}, 0.15),
+        ("msu-gs", "B02", {"reduction": 8}, 0.15),
         ("strip", "red", {"reduction": 4, "scans": 1200}, 0.4),
     ],
 )

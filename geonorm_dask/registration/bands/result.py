@@ -19,11 +19,11 @@ from geonorm_dask.core.images import (
 )
 from geonorm_dask.core.stacks import map_bands, named_bands
 from geonorm_dask.geometry.band_shift import BandShift
+from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.geometry.mapping import reprojection
 from geonorm_dask.geometry.target import Resolution
-from geonorm_dask.registration.measuring import Alignment
-from geonorm_dask.registration.scanners import with_channels_moved
-from geonorm_dask.registration.start import model_of
+from geonorm_dask.registration.bands.measuring import Alignment
+from geonorm_dask.registration.bands.scanners import with_channels_moved
 from geonorm_dask.warping import warp
 from geonorm_dask.warping.images import RESAMPLING
 from geonorm_dask.warping.sampling import METHODS

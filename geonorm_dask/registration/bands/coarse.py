@@ -5,20 +5,20 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from scipy import fft, ndimage, spatial
+from scipy import ndimage, spatial
 
 from geonorm_dask.core.blocks import Window, measure_pairs
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.geometry.band_shift import BandShift
-from geonorm_dask.matching.directions import directions
 from geonorm_dask.matching.features import block_means
-from geonorm_dask.registration.pair import Pair
+from geonorm_dask.matching.overviews import find_patch
+from geonorm_dask.registration.bands.pair import Pair
 from geonorm_dask.registration.points import Points
 
 _PATCH, _LEAST_PATCH = 64, 16
 _MOST_ACROSS, _FEW_ALONG, _LINES_APART = 5, 6, 1024
-# A peak in standard deviations of its surface, and against the next.
-_LEAST_PEAK, _LONE_PEAK, _RIVAL_SHARE = 4.5, 9.0, 0.85
+# A peak in standard deviations of its surface.
+_LEAST_PEAK, _LONE_PEAK = 4.5, 9.0
 _NEIGHBOURS = 8
 # How much the offset may change from one place to another, per pixel between them.
 _STEEPEST = 0.03
@@ -86,29 +86,7 @@ def _search(patch: np.ndarray, pixels: np.ndarray, job: tuple[Any, ...]) -> tupl
     )
     places = (places + 0.5) / theirs - 0.5 - np.array([source.top, source.left])[:, None, None]
     window = ndimage.map_coordinates(pixels, places, order=1, cval=np.nan)
-    template, window = (directions(np.ascontiguousarray(part)).view(np.complex64) for part in (patch, window))
-    valid = template != 0
-    if valid.sum() < valid.size / 4:
-        return 0.0, 0.0, 0.0
-    template[valid] -= template[valid].mean()
-    products, energy = _correlated(template, window), _correlated(valid.astype(np.float32), np.abs(window) ** 2)
-    surface = products / np.sqrt(np.maximum(energy, 0.25 * energy.max()) + 1e-9)
-    seen = energy > 0.25 * energy.max()
-    row, column = np.unravel_index(surface.argmax(), surface.shape)
-    peak, scatter = surface[row, column], surface[seen].std() if seen.any() else np.inf
-    surface[max(row - 3, 0) : row + 4, max(column - 3, 0) : column + 4] = 0
-    clear = peak > 0 and surface.max() < _RIVAL_SHARE * peak
-    return (
-        float(row - len(surface) // 2),
-        float(column - surface.shape[1] // 2),
-        float(peak / scatter) if clear else 0.0,
-    )
-
-
-def _correlated(template: np.ndarray, window: np.ndarray) -> np.ndarray:
-    size = [fft.next_fast_len(length) for length in window.shape]
-    full = fft.ifft2(fft.fft2(window, size) * fft.fft2(template, size).conj()).real
-    return np.asarray(full[: len(window) - len(template) + 1, : window.shape[1] - template.shape[1] + 1])
+    return find_patch(patch, window)
 
 
 def _agreeing(places: np.ndarray, shifts: np.ndarray, peaks: np.ndarray, tolerance: float) -> np.ndarray:

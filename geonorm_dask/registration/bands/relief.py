@@ -11,9 +11,10 @@ from geonorm_dask.core.blocks import Window
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.matching.dense import SCALES, SQUARE, shift_equations
 from geonorm_dask.matching.directions import ACCEPTED, Features, features, match_windows
-from geonorm_dask.registration.pair import CHECK_SIDE, CHECK_SPACING, CHECK_START, Pair, Tile
-from geonorm_dask.registration.points import Points, halo_for
-from geonorm_dask.registration.surfaces import best_stiffness, smooth_surface
+from geonorm_dask.registration.bands.pair import CHECK_SIDE, CHECK_SPACING, CHECK_START, Pair, Tile
+from geonorm_dask.registration.bands.surfaces import best_stiffness, smooth_surface
+from geonorm_dask.registration.bands.ties import halo_for
+from geonorm_dask.registration.points import Points
 
 STEP = 2 * SQUARE
 

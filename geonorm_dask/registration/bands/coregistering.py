@@ -8,12 +8,13 @@ import xarray as xr
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import Image, band_positions, decoded, is_measurement, lazy_pixels
 from geonorm_dask.core.stacks import named_bands
+from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.io.telemetry_files import columns, read_table
-from geonorm_dask.registration.measuring import MODELS, Alignment, Settings, align
-from geonorm_dask.registration.pair import Pair
-from geonorm_dask.registration.result import Coregistration, check_residuals
-from geonorm_dask.registration.scanners import FOCAL_PLANE, align_channel, scans_overlap
-from geonorm_dask.registration.start import model_of, starting_shift
+from geonorm_dask.registration.bands.measuring import MODELS, Alignment, Settings, align
+from geonorm_dask.registration.bands.pair import Pair
+from geonorm_dask.registration.bands.result import Coregistration, check_residuals
+from geonorm_dask.registration.bands.scanners import FOCAL_PLANE, align_channel, scans_overlap
+from geonorm_dask.registration.bands.start import starting_shift
 
 _LONGEST_SEARCH, _MOST_RELIEF, _LEAST_SIDE = 16_384, 128, 48
 _FEW_CHECKS = 4

@@ -1,7 +1,5 @@
 """What the bands' geometry says of the shift between them, before any pixel is read."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -9,23 +7,13 @@ from geonorm_dask.core.images import pixel_shape
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.grid import Grid
-from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.rpc import RpcView
-from geonorm_dask.geometry.scanner import RawFrame, ScanView
-from geonorm_dask.geometry.view import DiskView
-from geonorm_dask.registration.fitting import Model, Terms, fit_shift
-from geonorm_dask.registration.measuring import WOBBLE_LINES, refusal
+from geonorm_dask.geometry.locating import model_of
+from geonorm_dask.geometry.scanner import ScanView
+from geonorm_dask.registration.bands.fitting import Model, Terms, fit_shift
+from geonorm_dask.registration.bands.measuring import WOBBLE_LINES, refusal
 from geonorm_dask.registration.points import Points
 
 _FEW, _GOLDEN = 16, 0.381966
-
-
-def model_of(band: xr.DataArray) -> Any:
-    """The band's ground model, or None if it has none that is cheap to invert."""
-    geometry = read_geometry(band)
-    if isinstance(geometry, RawFrame):
-        return geometry.view(band)
-    return geometry if isinstance(geometry, Grid | DiskView | RpcView) else None
 
 
 def starting_shift(base: xr.DataArray, moving: xr.DataArray, name: str) -> BandShift:

@@ -1,0 +1,1 @@
+"""Co-registering the bands of one strip."""

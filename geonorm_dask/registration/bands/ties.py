@@ -1,0 +1,51 @@
+"""The pass that finds tie points between two bands."""
+
+import numpy as np
+
+from geonorm_dask.geometry.band_shift import BandShift
+from geonorm_dask.matching.directions import energies, features, match_windows
+from geonorm_dask.registration.bands.pair import Pair, Tile
+from geonorm_dask.registration.points import Points
+
+# Low and wide, because the wobble changes from line to line.
+_WINDOW = 16, 48
+_LINES_APART, _PER_LINE, _LEAST_APART = 8, 16, 64
+# Wobble and relief bend even one window, whatever its peak promises.
+_LEAST_SIGMA = 0.08
+
+
+def halo_for(search: int) -> int:
+    return -(-(search + 8 + _WINDOW[1] // 2) // 16) * 16
+
+
+def find_tie_points(pair: Pair, shift: BandShift, search: int) -> Points:
+    """Computes. Every 8 lines have about 16 windows, each the richest in edges of its stretch."""
+    apart = max(pair.base.shape[1] // _PER_LINE // 16 * 16, _LEAST_APART)
+    return Points.joined(
+        [found for _, found in pair.measure("tie-points", _in_tile, shift, halo_for(search), (apart, search))]
+    )
+
+
+def _in_tile(tile: Tile, options: tuple[int, int]) -> Points:
+    apart, search = options
+    base, half = features(tile.base, tile.held_out()), np.array(_WINDOW) // 2
+    middles = _candidates(tile, apart)
+    richness = energies(base.coarse, middles.reshape(-1, 2) - half - tile.corner, *_WINDOW).reshape(middles.shape[:2])
+    middles = middles[np.arange(len(middles)), richness.argmax(axis=1)]
+    found = match_windows(base, features(tile.warped(tile.shift)), middles - half - tile.corner, _WINDOW, search)
+    places = middles - 0.5
+    targets = np.transpose(tile.shift.locate(*(places + found.shifts).T))
+    return Points(
+        places, targets, np.hypot(found.sigmas, _LEAST_SIGMA) * tile.shift.scales, found.scores, found.reasons
+    )
+
+
+def _candidates(tile: Tile, apart: int) -> np.ndarray:
+    """Three even middles for each window. Successive lines are staggered, so that together they cover the width."""
+    own = tile.own
+    rows = np.arange(own.top, own.bottom, _LINES_APART)[:, None]
+    columns = (np.arange(own.left // apart - 1, own.right // apart + 1) + rows // _LINES_APART * 0.382 % 1) * apart
+    inside = (columns >= own.left) & (columns < own.right)
+    spread = min(apart // 4, _WINDOW[1]) * np.array([0, -1, 1])
+    columns = (columns[inside][:, None] + spread).clip(own.left, own.right - 1).astype(int) // 2 * 2
+    return np.stack(np.broadcast_arrays(np.broadcast_to(rows, inside.shape)[inside][:, None], columns), axis=-1)

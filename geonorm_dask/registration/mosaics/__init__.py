@@ -1,0 +1,1 @@
+"""Keeping a seamless mosaic up to date."""

@@ -1,0 +1,256 @@
+"""`update_mosaic`."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import date
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import xxhash
+from filelock import FileLock
+
+from geonorm_dask.core.blocks import Window, measure_windows
+from geonorm_dask.core.errors import GeonormError, check_choice, warn
+from geonorm_dask.core.images import Image, decoded, is_measurement, lazy_pixels
+from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.stacks import named_bands
+from geonorm_dask.core.times import parse_time
+from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.locating import model_of
+from geonorm_dask.geometry.metadata import coordinates, read_geometry
+from geonorm_dask.geometry.target import Resolution
+from geonorm_dask.io.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic, is_mosaic
+from geonorm_dask.io.staging import check_destination, staged
+from geonorm_dask.registration.mosaics.blending import blended, match_brightness
+from geonorm_dask.registration.scenes.measuring import NoOverlap
+from geonorm_dask.registration.scenes.models import MODELS
+from geonorm_dask.registration.scenes.registering import measurable, register
+from geonorm_dask.registration.scenes.views import footprint, grown
+from geonorm_dask.warping import warp
+
+# Pixels on each side of the first scene into which a mosaic without bounds can grow. Empty chunks take no room.
+_ROOM = 2**19
+_USUAL_ACCURACY, _WIDEST_FEATHER = 1.0, 256
+
+
+class _Settings(NamedTuple):
+    model: str
+    accuracy: float | None
+    brightness: bool
+    feather: int
+    heights: dict[str, Any]
+
+
+def update_mosaic(
+    path: str | os.PathLike[str],
+    scene: Image,
+    *,
+    name: str | None = None,
+    cloud_mask: xr.DataArray | None = None,
+    accuracy: float | None = None,
+    model: str = "auto",
+    brightness: bool = True,
+    feather: int = 32,
+    crs: Any = None,
+    resolution: Resolution = None,
+    bounds: Sequence[float] | None = None,
+    dem: Any = None,
+    geoid: Any = None,
+) -> dict[str, Any]:
+    """Register a scene to a mosaic and lay it in, or start a mosaic with it. Computes. It is all or nothing.
+
+    Parameters
+    ----------
+    path
+        The mosaic's folder. `open` reads it.
+    scene
+        An image with the mosaic's bands. Its attribute `start_time` is its date, and later ones lie on top.
+    name
+        What the mosaic's list of scenes calls it.
+    cloud_mask
+        Not zero where the scene is to be left out. It has the scene's pixels, or a map grid.
+    accuracy
+        Refuse the scene unless 95% of it is expected within this many pixels. By default 1, and a scene
+        that overlaps nothing is then placed by its own georeferencing, with a warning.
+    model, dem, geoid
+        As in `register`.
+    brightness, feather
+        Whether to match each band's gain and offset to the mosaic's, and the seam's width in pixels.
+    crs, resolution, bounds
+        The grid of a new mosaic. By default the scene's, free to grow.
+
+    Returns
+    -------
+    The scene's record, with the `status` "created", "added" or "unchanged".
+
+    Examples
+    --------
+    >>> import geonorm_dask as gn
+    >>> [gn.update_mosaic("cover", gn.open(name))["status"] for name in ("base.tif", "new.tif", "new.tif")]
+    ['created', 'added', 'unchanged']
+    """
+    check_choice("model", model, MODELS)
+    if not (1 <= feather <= _WIDEST_FEATHER and (accuracy is None or accuracy > 0)):
+        raise GeonormError(
+            f"The seam is 1 to {_WIDEST_FEATHER} pixels wide and the accuracy above 0, not {feather} and {accuracy}."
+        )
+    path, bands = Path(path).expanduser().absolute(), _clear_bands(scene, cloud_mask)
+    start = scene.attrs.get("start_time")
+    record = {"name": name, "time": start and parse_time(start).isoformat(), "fingerprint": _fingerprint(bands)}
+    settings = _Settings(model, accuracy, brightness, int(feather), {"dem": dem, "geoid": geoid})
+    with _locked(path):
+        if is_mosaic(path):
+            return _add(Mosaic.open(path), bands, record, settings)
+        own = model_of(
+            warp(next(iter(bands.values())), crs=crs, resolution=resolution, bounds=bounds, **settings.heights)
+        )
+        grid = (
+            own
+            if bounds is not None
+            else own.part(-_ROOM, -_ROOM, (own.shape[0] + 2 * _ROOM, own.shape[1] + 2 * _ROOM))
+        )
+        units = {
+            key: {"units": str(band.attrs["units"])} if "units" in band.attrs else {} for key, band in bands.items()
+        }
+        with staged(path, overwrite=True) as draft:
+            return _add(Mosaic.create(draft, grid, units), bands, record, settings) | {"status": "created"}
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Updates take turns. The system frees the lock of a process that dies."""
+    if not is_mosaic(path):
+        if path.is_file() or (path.is_dir() and any(path.iterdir()) and not is_mosaic(path)):
+            raise GeonormError(f"{path} exists and is not a mosaic. Choose another name.")
+        check_destination(path, overwrite=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(path.with_name(f".{path.name}.lock")):
+        yield
+
+
+def _clear_bands(scene: Image, mask: xr.DataArray | None) -> dict[str, xr.DataArray]:
+    found = {}
+    for name, band in named_bands(scene).items():
+        if is_measurement(band):
+            pixels = measurable(band := decoded(band))
+            if mask is not None:
+                pixels = da.where(_cloud_over(band, mask) > 0, np.float32(np.nan), pixels)
+            found[f"band_{name}" if name in (SOURCE, DATE) or not name.isidentifier() else name] = band.copy(
+                data=pixels
+            )
+    if not found or read_geometry(next(iter(found.values()))) is None:
+        raise GeonormError("A mosaic is made of georeferenced bands, and the scene has none. Use `register` first.")
+    return {name.replace("/", "_"): band for name, band in found.items()}
+
+
+def _cloud_over(band: xr.DataArray, mask: xr.DataArray) -> da.Array:
+    mask = decoded(next(iter(named_bands(mask).values())))
+    ours, theirs = read_geometry(band), read_geometry(mask)
+    if isinstance(ours, Grid) and isinstance(theirs, Grid) and not ours.matches(theirs):
+        return abs(lazy_pixels(warp(mask, band, resampling="nearest")))
+    if mask.shape != band.shape:
+        raise GeonormError(
+            f"The cloud mask has {mask.shape} pixels and the scene {band.shape}, and they share no map grid."
+        )
+    return abs(lazy_pixels(mask))
+
+
+def _fingerprint(bands: dict[str, xr.DataArray]) -> str:
+    """Of the pixels and their place, whatever the file is called."""
+    digest = xxhash.xxh3_128()
+    for band in bands.values():
+        tiles = [
+            Window(top, top + BLOCK_SIDE, left, left + BLOCK_SIDE)
+            for top in range(0, band.shape[0], BLOCK_SIDE)
+            for left in range(0, band.shape[1], BLOCK_SIDE)
+        ]
+        digest.update(
+            b"".join(measure_windows("fingerprint", lazy_pixels(band), _digest, [(tile, None) for tile in tiles]))
+        )
+        if model := model_of(band):
+            digest.update(
+                np.round(model.to_ground(np.array([0.0, 99.0]), np.array([0.0, 99.0]), LONGITUDE_LATITUDE), 8).tobytes()
+            )
+    return digest.hexdigest()
+
+
+def _digest(pixels: np.ndarray, *_: Any) -> bytes:
+    return xxhash.xxh3_128_digest(np.where(np.isfinite(pixels), pixels, np.inf).astype("<f4").tobytes())
+
+
+def _add(mosaic: Mosaic, bands: dict[str, xr.DataArray], record: dict[str, Any], settings: _Settings) -> dict[str, Any]:
+    scenes, names = mosaic.content["scenes"], mosaic.content["bands"]
+    if same := next((item for item in scenes if item["fingerprint"] == record["fingerprint"]), None):
+        return {**same, "status": "unchanged"}
+    bands = _in_order(bands, names)
+    place, outline, summary = _placing(mosaic, next(iter(bands.values())), settings)
+    covered = footprint(outline, mosaic.grid).intersection(Window.whole(mosaic.grid.shape))
+    if not covered.size:
+        raise GeonormError("The scene lies outside the mosaic's bounds.")
+    window = grown(covered, 0, CHUNK).intersection(Window.whole(mosaic.grid.shape))
+    like = xr.DataArray(
+        da.zeros(window.shape),
+        coordinates(mosaic.grid.part(window.top, window.left, window.shape), window.shape),
+        ("y", "x"),
+    )
+    planes, levels = [], {}
+    for name, band in bands.items():
+        pixels = lazy_pixels(place(band, like)).astype(np.float32)
+        levels[name] = (
+            match_brightness(pixels, mosaic.pixels(name, window)) if settings.brightness and summary else None
+        )
+        planes.append(pixels * np.float32(found[0]) + np.float32(found[1]) if (found := levels[name]) else pixels)
+    record = {
+        "number": len(scenes) + 1,
+        **record,
+        "registration": summary,
+        "brightness": {name: found and list(found) for name, found in levels.items()},
+    }
+    before = mosaic.extent or covered
+    extent = [f(ours, theirs) for f, ours, theirs in zip((min, max, min, max), before, covered, strict=True)]
+    day = NO_DATE if record["time"] is None else (date.fromisoformat(record["time"][:10]) - date(1970, 1, 1)).days
+    blocks = blended(mosaic, da.stack(planes), window, (record["number"], day), settings.feather)
+    written = mosaic.commit(
+        blocks, {**mosaic.content, "extent": extent, "scenes": [*scenes, record]}, f"Add scene {record['number']}"
+    )
+    return {**record, "status": "added", "chunks": written // (len(names) + 2)}
+
+
+def _in_order(bands: dict[str, xr.DataArray], names: list[str]) -> dict[str, xr.DataArray]:
+    """By name, or by position if no name is shared: files name their bands after themselves."""
+    if set(names) <= set(bands):
+        return {name: bands[name] for name in names}
+    if len(bands) != len(names) or set(names) & set(bands):
+        raise GeonormError(f"The mosaic has the bands {', '.join(names)}, and the scene {', '.join(bands)}.")
+    return dict(zip(names, bands.values(), strict=True))
+
+
+def _placing(mosaic: Mosaic, band: xr.DataArray, settings: _Settings) -> tuple[Any, Grid, dict[str, Any] | None]:
+    """A function that puts a band on a grid, a grid that covers the result, and the registration's summary."""
+    try:
+        if mosaic.extent:
+            first = mosaic.content["bands"][0]
+            found = register(band, mosaic.image([first])[first], model=settings.model, **settings.heights)
+            summary, limit = found.to_dict(), settings.accuracy or _USUAL_ACCURACY
+            if (expected := summary["accuracy_pixels"]["p95"]) > limit:
+                raise GeonormError(
+                    f"The scene is expected within {expected:.2f} px, and {limit:g} is asked for. It was not added."
+                )
+            return found.apply, model_of(found.accuracy()), summary
+    except NoOverlap as error:
+        if settings.accuracy is not None:
+            raise GeonormError(
+                "The scene hardly overlaps the mosaic, so its accuracy is unknown. The mosaic is unchanged."
+            ) from error
+        warn("The scene hardly overlaps the mosaic, so it is placed by its own georeferencing.")
+
+    def place(part: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
+        return warp(part, like, resampling="cubic", **settings.heights)
+
+    own = model_of(band)
+    return place, own if isinstance(own, Grid) else model_of(warp(band, **settings.heights)), None

@@ -1,0 +1,1 @@
+"""Registering one scene to another."""

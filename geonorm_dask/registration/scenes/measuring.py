@@ -1,0 +1,103 @@
+"""From two views to the tie points and the model between them, coarse to fine."""
+
+import math
+from collections.abc import Iterator
+
+import dask
+import numpy as np
+
+from geonorm_dask.core.blocks import Window
+from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.geometry.correction import Correction
+from geonorm_dask.matching.directions import FLAT, NO_DATA
+from geonorm_dask.registration.points import Points
+from geonorm_dask.registration.scenes import rough
+from geonorm_dask.registration.scenes.models import Choice, choose, fit_local, fit_plane
+from geonorm_dask.registration.scenes.ties import tie_points
+from geonorm_dask.registration.scenes.views import IDENTITY, Views, grown
+
+_OVERVIEW_SIDE, _LONGEST_OVERVIEW = 160, 1200
+_LEAST_SIDE, _LEAST_POINTS, _LEAST_SHARE = 48, 8, 0.08
+_WIDE_SEARCH, _NARROW_SEARCH = 12, 6
+_MOST_PRECISE_PASSES, _SETTLED = 3, 0.1
+
+
+class NoOverlap(GeonormError):
+    """By their georeferencing, the two images share too little ground."""
+
+
+def measure(views: Views, model: str, search: int | None, start: Correction | None = None) -> tuple[Choice, Points]:
+    """Computes. `search` is in the frame's pixels."""
+    nominal = views.shared(IDENTITY)
+    margin = search or max(min(nominal.shape) // 2, 256)
+    around = views.shared(IDENTITY, margin)
+    if min((around if search else nominal).shape) < _LEAST_SIDE:
+        raise NoOverlap(
+            "By their georeferencing, the image and the reference hardly overlap. Check it, or give --search."
+        )
+    views = views.kept(around)
+    for guess, factor in [(start, 1)] if start else _guesses(views, around, max(min(nominal.shape), margin)):
+        if (correction := _descend(views, guess, factor)) and (found := _finish(views, correction, model)):
+            return found
+    raise GeonormError(
+        "The image and the reference have too little in common: no alignment was borne out by tie points. "
+        "Check that they show the same ground, free of cloud, or choose other bands."
+    )
+
+
+def _power_of_two(value: float) -> int:
+    return 2 ** max(math.floor(math.log2(max(value, 1))), 0)
+
+
+def _guesses(views: Views, around: Window, side: int) -> Iterator[tuple[Correction, int]]:
+    """Each with the factor by which its overviews were reduced."""
+    least = 2 * _power_of_two(max(around.shape) / _LONGEST_OVERVIEW) if max(around.shape) > _LONGEST_OVERVIEW else 1
+    factor = max(_power_of_two(side / _OVERVIEW_SIDE), least)
+    for search, size in ((rough.by_rotation, factor), (rough.by_descriptors, least)):
+        window = grown(around, 0, size)
+        first = np.array([window.top, window.left]) + (size - 1) / 2
+        for affine in search(*dask.compute(*views.at(window, size, IDENTITY))):
+            yield (
+                Correction(np.column_stack([affine[:, :2], first - affine[:, :2] @ first + size * affine[:, 2]])),
+                size,
+            )
+    # Under much cloud an overview says nothing, and the georeferencing may still be nearly right.
+    yield IDENTITY, min(factor, 2)
+
+
+def _enough(points: Points) -> bool:
+    tried = np.count_nonzero(~np.isin(points.reasons, (NO_DATA, FLAT)))
+    return bool(points.accepted.sum() >= max(_LEAST_POINTS, _LEAST_SHARE * tried))
+
+
+def _descend(views: Views, correction: Correction, factor: int) -> Correction | None:
+    levels = sorted({max(factor // 4**step, 1) for step in range(8)}, reverse=True)
+    for level in [factor] * (factor > 1) + levels:
+        points = tie_points(views, correction, level, _WIDE_SEARCH)
+        if _enough(points):
+            used = points.chosen(points.accepted)
+            correction = (
+                fit_plane(used)
+                if level > 4 or len(used.places) < 100
+                else fit_local(used, level, np.array([1.0, 1.0]), False).correction
+            )
+        elif level == 1:
+            return None
+    return correction
+
+
+def _finish(views: Views, correction: Correction, model: str) -> tuple[Choice, Points] | None:
+    """Least squares is exact only at no shift, so it is repeated until the correction settles."""
+    prior = None
+    for turn in range(_MOST_PRECISE_PASSES):
+        if not _enough(points := tie_points(views, correction, 1, _NARROW_SEARCH, precise=True)):
+            return None
+        used = points.chosen(points.accepted)
+        if turn == _MOST_PRECISE_PASSES - 1:
+            break
+        fit = fit_local(used, 1, prior)
+        change = np.abs(used.misses(correction) - used.misses(fit.correction))
+        correction, prior = fit.correction, fit.prior
+        if np.quantile(change, 0.95) < _SETTLED:
+            break
+    return choose(used, model, prior), points

@@ -1,0 +1,117 @@
+"""Dense tie points at one level of the pyramid, and the paper's three filters."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from geonorm_dask.core.blocks import Window, measure_pairs
+from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.geometry.correction import Correction
+from geonorm_dask.matching.dense import SCALES, SQUARE, shift_equations
+from geonorm_dask.matching.directions import FLAT, ISOLATED, NO_DATA, OFF_FRAGMENT, OUTLIER, features, match_windows
+from geonorm_dask.registration.points import Points
+from geonorm_dask.registration.scenes.views import Views, grown
+
+WINDOW = 32
+
+_HALO = 48
+_FEW_POINTS, _MOST_POINTS = 400, 120_000
+_LEAST_SIGMA = 0.03
+_NEIGHBOURS, _LEAST_DENSITY, _FRAGMENT_POINTS, _LIMIT = 24, 0.15, 200, 4.0
+
+
+def tie_points(views: Views, correction: Correction, factor: int, search: int, precise: bool = False) -> Points:
+    """Computes. The windows are anchored to the reference. If `precise`, least squares refines those that are near."""
+    area = views.shared(correction).size / (factor * WINDOW) ** 2
+    step = WINDOW // 2 if area < _FEW_POINTS else WINDOW * 2 ** max(math.ceil(math.log2(area / _MOST_POINTS) / 2), 0)
+    if not area:
+        return Points.joined([])
+    window = grown(views.shared(correction), 0, step * factor)
+    height, width = (size // factor for size in window.shape)
+    tiles = [
+        Window(top, min(top + BLOCK_SIDE, height), left, min(left + BLOCK_SIDE, width))
+        for top in range(0, height, BLOCK_SIDE)
+        for left in range(0, width, BLOCK_SIDE)
+    ]
+    jobs = [(grown(tile, _HALO), grown(tile, _HALO), (tile, step, search, precise)) for tile in tiles]
+    found = Points.joined(measure_pairs("tie-points", *views.at(window, factor, correction), _in_tile, jobs))
+    places, targets = ((part + 0.5) * factor - 0.5 + (window.top, window.left) for part in found[:2])
+    # Windows that overlap are worth less than their number.
+    sigmas = np.hypot(found.sigmas, _LEAST_SIGMA) * factor * max(WINDOW / step, 1)
+    points = filtered(Points(places, targets, sigmas, found.scores, found.reasons))
+    return points._replace(targets=np.transpose(correction.locate(*points.targets.T)))
+
+
+def _in_tile(reference: np.ndarray, moving: np.ndarray, job: tuple[Any, ...]) -> Points:
+    tile, step, search, precise = job
+    corners = np.mgrid[0 : tile.shape[0] : step, 0 : tile.shape[1] : step].reshape(2, -1).T + _HALO
+    found = match_windows(features(reference), features(moving), corners, (WINDOW, WINDOW), search)
+    shifts, sigmas = found.shifts, found.sigmas
+    if precise:
+        known, drawn = _window_sums(reference, moving, corners)
+        near = ((np.abs(shifts) < 0.6) & (known > 1)).all(axis=1, keepdims=True)
+        shifts, sigmas = (
+            np.where(near, drawn / np.maximum(known, 1), shifts),
+            np.where(near, np.maximum(known, 1) ** -0.5, 2 * sigmas),
+        )
+    places = corners - _HALO + (tile.top, tile.left) + (WINDOW - 1) / 2
+    return Points(places, places + shifts, sigmas, found.scores, found.reasons)
+
+
+def _window_sums(reference: np.ndarray, moving: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    pick, side = SCALES[1][0], 2 * SQUARE
+    ours, theirs = (pick(np.array(part, np.float32, order="C")) for part in (reference, moving))
+    cells = shift_equations(ours, theirs, 2)
+    inside = np.arange(WINDOW // side)
+    rows, columns = (axis[:, None] // side + inside for axis in corners.T)
+    sums = cells[:, rows[:, :, None], columns[:, None]].sum(axis=(2, 3), dtype=np.float64)
+    return sums[:2].T, sums[2:].T
+
+
+def filtered(points: Points) -> Points:
+    """Points whose targets are what is left after a correction, without the lonely and those that stand out."""
+    tried, reasons = ~np.isin(points.reasons, (NO_DATA, FLAT)), points.reasons.copy()
+    if points.accepted.sum() < 4:
+        return points
+    found = np.flatnonzero(points.accepted)
+    around = KDTree(points.places[tried]).query(points.places[found], range(2, min(_NEIGHBOURS + 1, tried.sum()) + 1))[
+        1
+    ]
+    places, shifts, sigmas = points.places[found], (points.targets - points.places)[found], points.sigmas[found]
+    nearest = KDTree(places).query(places, range(2, min(9, len(found)) + 1))[1]
+    lonely = points.accepted[tried][around].mean(axis=1) < _LEAST_DENSITY
+    local = shifts[nearest] - np.median(shifts[nearest], axis=1, keepdims=True)
+    odd = _stand_out(
+        shifts - np.median(shifts[nearest], axis=1),
+        np.hypot(sigmas, 0.5 * np.median(np.abs(local), axis=1).clip(0, 4 * sigmas)),
+    )
+    reasons[found] = np.select(
+        [lonely, odd, _off_fragments(places, shifts, sigmas)], [ISOLATED, OUTLIER, OFF_FRAGMENT], 0
+    )
+    return points._replace(reasons=reasons)
+
+
+def _stand_out(misses: np.ndarray, sigmas: np.ndarray, most: float = 4.0) -> np.ndarray:
+    lengths = np.linalg.norm(misses / sigmas, axis=1)
+    return np.asarray(lengths > _LIMIT * np.clip(np.median(lengths), 1, most))
+
+
+def _off_fragments(places: np.ndarray, shifts: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+    """The points are halved along their longer side while each half keeps 200, and each part gets a robust affine."""
+    if len(places) >= 2 * _FRAGMENT_POINTS:
+        off = np.zeros(len(places), bool)
+        for half in np.array_split(np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable"), 2):
+            off[half] = _off_fragments(places[half], shifts[half], sigmas[half])
+        return off
+    design, misses = (
+        np.column_stack([places - places.mean(axis=0), np.ones(len(places))]),
+        shifts - np.median(shifts, axis=0),
+    )
+    for _ in range(4):
+        lengths = np.linalg.norm(misses, axis=1, keepdims=True)
+        root = 1 / np.hypot(lengths, np.median(lengths) + 1e-6)
+        misses = shifts - design @ np.linalg.lstsq(design * root, shifts * root)[0]
+    # Real distortion is no affine either, so the fragment's own scatter sets the limit.
+    return _stand_out(misses, np.hypot(sigmas, np.median(np.linalg.norm(misses, axis=1))), 1.0)

@@ -1,0 +1,98 @@
+"""The two images, lazily, on the pixels in which they are compared."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from geonorm_dask.core.blocks import Window
+from geonorm_dask.geometry.correction import CorrectedModel, Correction
+from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.mapping import Reprojection, reprojection
+from geonorm_dask.warping.graph import Warp
+from geonorm_dask.warping.sampling import AVERAGE, CUBIC
+
+IDENTITY = Correction(np.eye(2, 3))
+
+# An image up to this size is read once and kept, since every pass needs it.
+_KEPT_PIXELS = 40_000_000
+
+
+def outline(model: Any, frame: Grid) -> np.ndarray:
+    """Where a grid of the image's pixels lies in the frame: (row or column, 33, 33)."""
+    pixels = np.meshgrid(*(np.linspace(-0.5, size - 0.5, 33) for size in model.shape), indexing="ij")
+    x, y = model.to_ground(*pixels, frame.wkt)
+    return np.array(frame.from_ground(x, y, frame.wkt))
+
+
+def footprint(model: Any, frame: Grid) -> Window:
+    places = outline(model, frame).reshape(2, -1)
+    if not (places := places[:, np.isfinite(places).all(axis=0)]).size:
+        return Window(0, 0, 0, 0)
+    (top, left), (bottom, right) = np.floor(places.min(axis=1) + 0.51), np.ceil(places.max(axis=1) + 0.49)
+    return Window(int(top), int(bottom), int(left), int(right))
+
+
+def pixel_size(model: Any, frame: Grid) -> float:
+    """The side of the image's typical pixel, in the frame's."""
+    places = outline(model, frame)
+    down, across = np.diff(places, axis=1)[:, :, 1:], np.diff(places, axis=2)[:, 1:]
+    areas = np.abs(down[0] * across[1] - down[1] * across[0]) * 32**2 / np.prod(model.shape)
+    return float(np.sqrt(np.median(areas[np.isfinite(areas)]))) if np.isfinite(areas).any() else 1.0
+
+
+def coarser(grid: Grid, factor: float) -> Grid:
+    shape = math.ceil(grid.shape[0] / factor), math.ceil(grid.shape[1] / factor)
+    return grid.part((factor - 1) / 2, (factor - 1) / 2, shape, (factor, factor))
+
+
+def grown(window: Window, margin: int, multiple: int = 1) -> Window:
+    top, left = ((edge - margin) // multiple * multiple for edge in window[::2])
+    bottom, right = (-((-edge - margin) // multiple) * multiple for edge in window[1::2])
+    return Window(top, bottom, left, right)
+
+
+@dataclass(frozen=True, eq=False)
+class Views:
+    """`frame` is the reference's `grid`, coarsened to the moving image's pixels if those are larger."""
+
+    reference: da.Array
+    grid: Grid
+    moving: da.Array
+    model: Any
+    frame: Grid
+
+    @classmethod
+    def of(cls, reference: da.Array, grid: Grid, moving: da.Array, model: Any) -> "Views":
+        return cls(reference, grid, moving, model, coarser(grid, max(int(pixel_size(model, grid) + 0.3), 1)))
+
+    def placed(self, correction: Correction) -> CorrectedModel:
+        return CorrectedModel(self.model, self.frame, correction)
+
+    def shared(self, correction: Correction, margin: int = 0) -> Window:
+        """The frame's pixels that both images cover, or would if they were `margin` larger."""
+        windows = footprint(self.placed(correction), self.frame), Window.whole(self.frame.shape)
+        return grown(windows[0], margin).intersection(grown(windows[1], margin))
+
+    def kept(self, window: Window) -> "Views":
+        """With only the reference under the window, and with small images in memory."""
+        factor = round(self.frame.resolution[0] / self.grid.resolution[0])
+        part = Window(*(edge * factor for edge in grown(window, 64))).intersection(Window.whole(self.grid.shape))
+        reference, moving = (
+            pixels.persist() if pixels.size <= _KEPT_PIXELS else pixels
+            for pixels in (self.reference[part.within()], self.moving)
+        )
+        return replace(self, reference=reference, grid=self.grid.part(part.top, part.left, part.shape), moving=moving)
+
+    def at(self, window: Window, factor: int, correction: Correction) -> tuple[da.Array, da.Array]:
+        """The reference and the corrected moving image over a window whose edges are multiples of `factor`."""
+        target = coarser(self.frame.part(window.top, window.left, window.shape), factor)
+        mappings = reprojection(target, self.grid), Reprojection(target, self.placed(correction))
+        method = CUBIC if factor == 1 else AVERAGE
+        first, second = (
+            Warp(mapping, pixels.shape, target.shape).apply(pixels, method)
+            for mapping, pixels in zip(mappings, (self.reference, self.moving), strict=True)
+        )
+        return first, second
