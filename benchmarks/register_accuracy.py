@@ -3,7 +3,17 @@
 import numpy as np
 
 import geonorm_dask as gn
-from tests.support.scenes import closure, in_another_crs, misfits, opened, rms, similarity, spoiled, waves
+from tests.support.scenes import (
+    closure,
+    in_another_crs,
+    misfits,
+    nominal_pixels,
+    opened,
+    rms,
+    similarity,
+    spoiled,
+    waves,
+)
 
 
 def compare(label, moving, reference, sources, like=None, **options):
@@ -22,7 +32,22 @@ def compare(label, moving, reference, sources, like=None, **options):
         print(f"  misfit {rms(left):.3f} px in {np.isfinite(left).sum()} squares", flush=True)
 
 
+def honesty(moving, reference, source):
+    """Against the injected field itself, in two bands that were taken together."""
+    found = gn.register(spoiled(moving, source), reference)
+    truth = np.indices(reference.shape, float)[:, ::8, ::8]
+    errors = np.hypot(*(source(nominal_pixels(found, moving, reference)) - truth.reshape(2, -1)))
+    within = np.mean(errors < 2 * found.accuracy(reference[::8, ::8]).values.ravel())
+    print(
+        f"known field, {found.model}: median error {np.median(errors):.3f} px, {within:.1%} within twice the accuracy"
+    )
+
+
 if __name__ == "__main__":
+    red, green = (opened(f"sentinel2/s2_B0{number}.tif") for number in (4, 3))
+    for seed, size in enumerate((1, 1, 0.2, 0.05)):
+        honesty(red[:1100, :800], green[:1100, :800], waves(seed, size))
+    honesty(red.where(green.x < green.x[900]), green, waves())
     for moving, reference, factor in (
         ("sentinel2/s2_B11.tif", "sentinel2/s2_B04.tif", 2),
         ("landsat/l8_B3.tif", "landsat/l8_B8.tif", 2),

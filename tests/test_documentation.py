@@ -38,8 +38,12 @@ MODULES = [
     "io.saving",
     "navigation.history",
     "navigation.navigating",
+    "radiometry.colour",
     "radiometry.destriping",
     "radiometry.thermal",
+    "registration.bands.coregistering",
+    "registration.mosaics.updating",
+    "registration.scenes.registering",
     "service.normalizing",
     "simulation.simulating",
     "warping.images",
@@ -64,6 +68,12 @@ def samples(tmp_path_factory):
     Image.fromarray((255 * noise((16, 1568, 3))).astype("u1")).save(folder / "pass.png")
     gn.save(xr.DataArray(scan_rows(texture((400, 400)), period=10), name="striped"), folder / "striped.tif")
     gn.save(xr.DataArray(thermal_array(texture((96, 106)))[0], dims=("band", "y", "x")), folder / "array.nc")
+    land, place = texture((460, 420)) + 20 * noise((460, 420)), ("EPSG:32633", (5e5, 5e6, 504e3, 5004e3))
+    corners = {"green": (50, 0), "red": (10, 7), "blue": (55, 3), "new": (38, 7)}
+    parts = {name: on_grid(land[top:, left:][:400, :400], *place) for name, (top, left) in corners.items()}
+    gn.save(parts.pop("new"), folder / "new.tif")
+    gn.save(parts["green"], folder / "base.tif")
+    gn.save(xr.Dataset(parts), folder / "strip.nc")
     (folder / "meteor.tle").write_text(TLE)
     return folder
 

@@ -1,6 +1,7 @@
 """A measured correction to an image's place on a map."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from geonorm_dask.geometry.crs import Pair
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import GroundModel
 
+# Knots over which a surface fades.
+_MARGIN = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Surface:
@@ -20,21 +24,21 @@ class Surface:
     origin: tuple[float, float]
     spacing: float
 
+    @cached_property
+    def _faded(self) -> np.ndarray:
+        taper = np.exp(-((np.arange(1, _MARGIN + 1) / _MARGIN * 3.5) ** 2))
+        down, across = (np.concatenate([taper[::-1], np.ones(size), taper]) for size in self.knots.shape[1:])
+        return np.pad(self.knots, ((0, 0), (_MARGIN, _MARGIN), (_MARGIN, _MARGIN)), "edge") * np.outer(down, across)
+
     def at(self, rows: np.ndarray, columns: np.ndarray, fading: bool = True) -> np.ndarray:
+        """Unless it is `fading`, it goes on level."""
+        knots, first = (self._faded, _MARGIN + 1) if fading else (self.knots, 1)
+        axes = zip((rows, columns), self.origin, knots.shape[1:], strict=True)
         places = [
-            np.ravel(axis - first) / self.spacing + 1 for axis, first in zip((rows, columns), self.origin, strict=True)
+            np.nan_to_num((np.ravel(axis) - start) / self.spacing + first).clip(0, size) for axis, start, size in axes
         ]
-        inside = np.array(
-            [np.nan_to_num(axis).clip(0.5, size - 1.5) for axis, size in zip(places, self.knots.shape[1:], strict=True)]
-        )
-        values = np.array(
-            [map_coordinates(part, inside, order=2, prefilter=False, mode="nearest") for part in self.knots]
-        )
-        share = np.exp(-np.sum((places - inside) ** 2, axis=0) / _FADING_KNOTS**2) if fading else 1
-        return np.reshape(values * share, (len(self.knots), *np.shape(rows)))
-
-
-_FADING_KNOTS = 6
+        values = [map_coordinates(part, places, order=2, prefilter=False, mode="nearest") for part in knots]
+        return np.reshape(values, (len(knots), *np.shape(rows)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +71,9 @@ class CorrectedModel:
 
     def __dask_tokenize__(self) -> Any:
         local = self.correction.local
-        return tokenize(self.model, self.frame, self.correction.affine, local and vars(local))
+        return tokenize(
+            self.model, self.frame, self.correction.affine, local and (local.knots, local.origin, local.spacing)
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -30,6 +30,7 @@ from geonorm_dask.registration.mosaics.blending import blended, match_brightness
 from geonorm_dask.registration.scenes.measuring import NoOverlap
 from geonorm_dask.registration.scenes.models import MODELS
 from geonorm_dask.registration.scenes.registering import measurable, register
+from geonorm_dask.registration.scenes.result import Registration
 from geonorm_dask.registration.scenes.views import footprint, grown
 from geonorm_dask.warping import warp
 
@@ -230,6 +231,14 @@ def _in_order(bands: dict[str, xr.DataArray], names: list[str]) -> dict[str, xr.
     return dict(zip(names, bands.values(), strict=True))
 
 
+def _accuracy_where_valid(found: Registration, band: xr.DataArray) -> float:
+    """The 95th percentile. Under the cloud mask nothing is laid in, so nothing needs to be known."""
+    whole = found.accuracy()
+    some = whole[:: max(whole.shape[0] // 64, 1), :: max(whole.shape[1] // 64, 1)]
+    valid = np.isfinite(found.apply(band, some, resampling="nearest").values)
+    return float(np.quantile(found.accuracy(some).values[valid if valid.any() else ...], 0.95))
+
+
 def _placing(mosaic: Mosaic, band: xr.DataArray, settings: _Settings) -> tuple[Any, Grid, dict[str, Any] | None]:
     """A function that puts a band on a grid, a grid that covers the result, and the registration's summary."""
     try:
@@ -237,7 +246,7 @@ def _placing(mosaic: Mosaic, band: xr.DataArray, settings: _Settings) -> tuple[A
             first = mosaic.content["bands"][0]
             found = register(band, mosaic.image([first])[first], model=settings.model, **settings.heights)
             summary, limit = found.to_dict(), settings.accuracy or _USUAL_ACCURACY
-            if (expected := summary["accuracy_pixels"]["p95"]) > limit:
+            if (expected := _accuracy_where_valid(found, band)) > limit:
                 raise GeonormError(
                     f"The scene is expected within {expected:.2f} px, and {limit:g} is asked for. It was not added."
                 )

@@ -79,7 +79,7 @@ def _descend(views: Views, correction: Correction, factor: int) -> Correction | 
             correction = (
                 fit_plane(used)
                 if level > 4 or len(used.places) < 100
-                else fit_local(used, level, np.array([1.0, 1.0]), False).correction
+                else fit_local(used, level, search=False).correction
             )
         elif level == 1:
             return None

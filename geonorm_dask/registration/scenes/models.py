@@ -7,16 +7,18 @@ from scipy.spatial import KDTree
 
 from geonorm_dask.geometry.correction import Correction, Surface
 from geonorm_dask.registration.points import Points
-from geonorm_dask.registration.scenes.smoothing import Field, Kriging, Lattice, robust_weights
+from geonorm_dask.registration.scenes.smoothing import Field, Kriging, Lattice, Prior, robust_weights
 
 MODELS = ("auto", "shift", "affine", "local", "average")
 
 _LEAST_SPACING = 64
 _AVERAGED = 16
 # A simpler model is kept unless it is worse by this many pixels, and by more than chance.
-_NEGLIGIBLE, _SIGNIFICANT = 0.03, 3.0
-# What interpolation leaves, whatever the number of points.
-_FLOOR = 0.02
+_NEGLIGIBLE, _SIGNIFICANT = 0.03, 5.0
+# What shadows and interpolation leave, whatever the number of points.
+_FLOOR = 0.035
+# Neighbouring windows err alike, as over one changed field, so the fit knows less than it supposes.
+_CORRELATED = 1.6
 
 
 def _weights(points: Points) -> np.ndarray:
@@ -40,7 +42,7 @@ class LocalFit:
 
     affine: Correction
     field: Field
-    prior: np.ndarray
+    prior: Prior
 
     @property
     def correction(self) -> Correction:
@@ -50,13 +52,13 @@ class LocalFit:
         return Correction(self.affine.affine + np.column_stack([slopes, level]), lattice.surface(self.field.knots))
 
 
-def fit_local(points: Points, factor: int, start: np.ndarray | None = None, search: bool = True) -> LocalFit:
+def fit_local(points: Points, factor: int, start: Prior | None = None, search: bool = True) -> LocalFit:
     affine, lattice = (
         fit_plane(points),
         Lattice.around(points.places, _LEAST_SPACING * factor * (1 if len(points.places) > 400 else 0.5)),
     )
     values, weights = points.misses(affine), _weights(points)
-    prior, trusted = start if start is not None else np.array([0.0, 1.0]), weights
+    prior, trusted = start or Prior(1.0), weights
     for _ in range(2):
         trusted = robust_weights(
             values - Kriging(lattice, points.places, values, trusted).field(prior).at(points.places), weights
@@ -80,7 +82,10 @@ def fit_average(points: Points, lattice: Lattice) -> tuple[Correction, np.ndarra
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """`checks` has each model's misses at points that it was not fitted to. `variance` is the chosen one's."""
+    """`checks` has each model's misses at points that it was not fitted to.
+
+    `variance` is the chosen one's, and then what is to be added to that far from all points.
+    """
 
     name: str
     correction: Correction
@@ -89,7 +94,7 @@ class Choice:
     checks: dict[str, np.ndarray]
 
 
-def choose(points: Points, wanted: str, start: np.ndarray | None) -> Choice:
+def choose(points: Points, wanted: str, start: Prior | None) -> Choice:
     local, lattice = (found := fit_local(points, 1, start)), found.field.lattice
     # Every fifth point, in a pattern that belongs to the reference.
     left_out = (points.places // 16 @ (1, 2)).astype(int) % 5 == 0
@@ -108,8 +113,9 @@ def choose(points: Points, wanted: str, start: np.ndarray | None) -> Choice:
     else:
         correction = local.correction if name == "local" else fit_plane(points, name == "affine")
         apart = np.subtract(correction.locate(*lattice.places.T), local.correction.locate(*lattice.places.T))
-        variance = local.field.variance + np.sum(apart**2, axis=0)
-    return Choice(name, correction, lattice.surface(variance[:, None] + _FLOOR**2), local, checks)
+        variance = _CORRELATED * np.asarray(local.field.variance) + np.sum(apart**2, axis=0)
+    unseen = np.full_like(variance, 2 * np.mean(np.sum(local.field.at(points.places) ** 2, axis=1)))
+    return Choice(name, correction, lattice.surface(np.column_stack([variance + _FLOOR**2, unseen])), local, checks)
 
 
 def _simplest(checks: dict[str, np.ndarray], weights: np.ndarray) -> str:

@@ -125,7 +125,7 @@ class Registration:
         )
         design = np.column_stack([pixels[1] + 0.5, pixels[0] + 0.5, np.ones(len(ground))])
         transform = np.linalg.lstsq(design, ground)[0].T
-        if self.model == "shift" and self._assumed is None:
+        if self.model == "shift":
             transform[:, :2] = np.reshape(grid.transform, (2, 3))[:, :2]
             transform[:, 2] = np.mean(ground - design[:, :2] @ transform[:, :2].T, axis=0)
         result = replace(grid, transform=tuple(transform.ravel().tolist()))
@@ -218,15 +218,13 @@ def _decomposed(correction: Correction) -> dict[str, float]:
 
 
 def _accuracy(variance: Surface, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Beyond the tie points' lattice, the error grows as that of a plane does."""
-    half = (np.array(variance.knots.shape[1:]) - 3) * variance.spacing / 2
-    beyond = np.maximum(
-        *(
-            np.abs(axis - first - size) / size
-            for axis, first, size in zip((rows, columns), variance.origin, half, strict=True)
-        )
-    )
-    return np.asarray(np.sqrt(variance.at(rows, columns, fading=False)) * np.sqrt(np.maximum(beyond, 1)))
+    """Beyond the tie points' lattice the local part is unknown, and the plane's error grows."""
+    near, far = variance.at(rows, columns, fading=False)
+    halves = (np.array(variance.knots.shape[1:]) - 3) * variance.spacing / 2
+    axes = list(zip((rows, columns), variance.origin + halves, halves, strict=True))
+    outside = np.hypot(*(np.maximum(np.abs(axis - middle) - half, 0) for axis, middle, half in axes))
+    unknown = 1 - np.exp(-((outside / variance.spacing) ** 2))
+    return np.asarray(np.sqrt(near * (1 + outside / halves.min()) + far * unknown))[None]
 
 
 def _displacement(correction: Correction, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

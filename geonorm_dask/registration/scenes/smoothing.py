@@ -7,6 +7,7 @@ and away from them it dies out, so the field falls back to the affine.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, linalg, optimize, sparse
@@ -15,10 +16,21 @@ from geonorm_dask.core.splines import knot_count, spline_matrix
 from geonorm_dask.geometry.correction import Surface
 
 _MOST_KNOTS = 6000
-_SMOOTHNESS = 3
+# Powers of the Laplacian in the prior: the first suits relief, and the second the waves of a platform or a lens.
+_ORDERS = 3, 7
+# The prior's spectrum may span this much before float64 loses it.
+_WIDEST_RANGE = 1e12
 _SAMPLES = 48
 # The slopes' prior, as changes over the whole field in typical sigmas: wide enough to say nothing.
 _LOOSE = 1e6
+
+
+class Prior(NamedTuple):
+    """The logarithms of the local part's sigma and of its reach in knots, and how smooth it is."""
+
+    size: float = 0.0
+    reach: float = 1.0
+    order: int = _ORDERS[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,20 +77,16 @@ class Lattice:
             self.spacing,
         )
 
-    def banded(self, matrix: sparse.sparray) -> np.ndarray:
-        lower = sparse.tril(matrix, format="coo")
-        bands = np.zeros((_SMOOTHNESS * min(self.counts) + 1, matrix.shape[0]), order="F")
-        bands[lower.row - lower.col, lower.col] = lower.data
-        return bands
-
     @cached_property
-    def powers(self) -> list[np.ndarray]:
-        """Of the Laplacian, from the zeroth."""
+    def powers(self) -> list[sparse.coo_array]:
+        """The lower halves of the Laplacian's powers, from the zeroth."""
         steps = [
-            sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(count - 1, count)) for count in sorted(self.counts)
+            sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size)) for size in sorted(self.counts)
         ]
         laplacian = sparse.csr_array(sparse.kronsum(*(step.T @ step for step in steps)))
-        return [self.banded(sparse.linalg.matrix_power(laplacian, power)) for power in range(_SMOOTHNESS + 1)]
+        return [
+            sparse.tril(sparse.linalg.matrix_power(laplacian, power), format="coo") for power in range(_ORDERS[-1] + 1)
+        ]
 
     @cached_property
     def spectrum(self) -> np.ndarray:
@@ -105,24 +113,22 @@ class Kriging:
         self.lattice, self.values, self.root = lattice, values, np.sqrt(weights)[:, None]
         self.design = sparse.csr_array(lattice.design(places).multiply(self.root))
         self.plane = lattice.plane(places) * self.root
-        self.normal = lattice.banded(self.design.T @ self.design)
+        self.normal = sparse.tril(self.design.T @ self.design, format="coo")
 
-    def _precisions(self, prior: np.ndarray) -> tuple[np.ndarray, list[float]]:
-        """The prior's spectrum and polynomial, from the logarithms of its sigma and of its reach in knots."""
-        level = math.exp(-2 * prior[1])
-        spectrum = (self.lattice.spectrum + level) ** _SMOOTHNESS
-        scale = np.mean(1 / spectrum) * math.exp(-2 * prior[0])
-        return scale * spectrum, [
-            scale * math.comb(_SMOOTHNESS, k) * level ** (_SMOOTHNESS - k) for k in range(_SMOOTHNESS + 1)
-        ]
+    def _precisions(self, prior: Prior) -> tuple[np.ndarray, list[float]]:
+        """The prior's spectrum, and its polynomial in the Laplacian."""
+        level, order = math.exp(-2 * prior.reach), prior.order
+        spectrum = (self.lattice.spectrum + level) ** order
+        scale = np.mean(1 / spectrum) * math.exp(-2 * prior.size)
+        return scale * spectrum, [scale * math.comb(order, k) * level ** (order - k) for k in range(order + 1)]
 
     def _solve(
-        self, prior: np.ndarray, targets: np.ndarray, pulls: np.ndarray | float = 0
+        self, prior: Prior, targets: np.ndarray, pulls: np.ndarray | float = 0
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """The plane, the knots in the lattice's order, and the logarithm of the determinant."""
-        bands = self.normal + sum(
-            term * power for term, power in zip(self._precisions(prior)[1], self.lattice.powers, strict=True)
-        )
+        bands = np.zeros((prior.order * min(self.lattice.counts) + 1, self.normal.shape[0]), order="F")
+        for term, matrix in [(1.0, self.normal), *zip(self._precisions(prior)[1], self.lattice.powers, strict=False)]:
+            bands[matrix.row - matrix.col, matrix.col] += term * matrix.data
         factor = linalg.cholesky_banded(bands, lower=True, overwrite_ab=True, check_finite=False)
         crossed, right = self.design.T @ self.plane, self.design.T @ targets + pulls
         coupled, free = np.hsplit(
@@ -132,7 +138,7 @@ class Kriging:
         plane = np.linalg.solve(small, self.plane.T @ targets - crossed.T @ free)
         return plane, free - coupled @ plane, float(2 * np.log(factor[0]).sum() + np.linalg.slogdet(small)[1])
 
-    def _misfit(self, prior: np.ndarray) -> tuple[float, float]:
+    def _misfit(self, prior: Prior) -> tuple[float, float]:
         """Twice the negative log-likelihood for each part, and the factor by which the weights understate the noise."""
         targets = self.values * self.root
         plane, knots, volume = self._solve(prior, targets)
@@ -142,24 +148,31 @@ class Kriging:
         )
         return freedom * math.log(noise) + volume - np.log(self._precisions(prior)[0]).sum(), noise
 
-    def likeliest(self, start: np.ndarray | None) -> np.ndarray:
-        first = np.array([-1.0, 1.0]) if start is None else start
-        bounds = [(-5, 7), (0, math.log(max(self.lattice.counts) / 4 + 1))]
-        first = np.clip(first, *np.add(np.transpose(bounds), [[0.01], [-0.01]]))
-        simplex = first + np.array([[0, 0], [-0.7, 0], [0, -0.4]]) * (1 if start is None else 0.6)
-        options = {"initial_simplex": np.clip(simplex, *np.transpose(bounds)), "xatol": 0.15, "fatol": 3, "maxfev": 30}
-        return np.asarray(
-            optimize.minimize(
-                lambda prior: self._misfit(prior)[0], first, method="Nelder-Mead", bounds=bounds, options=options
-            ).x
-        )
+    def likeliest(self, start: Prior | None) -> Prior:
+        """With a `start`, its order is kept."""
+        starts = [start] if start else [Prior(0.0, 0.3, order) for order in _ORDERS]
+        return min((self._improved(first) for first in starts), key=lambda item: item[0])[1]
 
-    def field(self, prior: np.ndarray, with_variance: bool = False) -> Field:
+    def _improved(self, start: Prior) -> tuple[float, Prior]:
+        longest = min(math.log(max(self.lattice.counts) / 4 + 1), math.log(_WIDEST_RANGE ** (1 / start.order) / 8) / 2)
+        low, high = np.array([-5, -0.2]), np.array([7, longest])
+        simplex = np.clip(start[:2], low + 0.5, high) - np.array([[0, 0], [0.5, 0], [0, 0.3]])
+        options = {"initial_simplex": simplex, "xatol": 0.1, "fatol": 3, "maxfev": 35}
+        found = optimize.minimize(
+            lambda values: self._misfit(Prior(values[0], values[1], start.order))[0],
+            simplex[0],
+            method="Nelder-Mead",
+            bounds=optimize.Bounds(low, high),
+            options=options,
+        )
+        return float(found.fun), Prior(float(found.x[0]), float(found.x[1]), start.order)
+
+    def field(self, prior: Prior, with_variance: bool = False) -> Field:
         plane, knots, _ = self._solve(prior, self.values * self.root)
         back = np.argsort(self.lattice.order)
         return Field(self.lattice, plane, knots[back], self._variance(prior)[back] if with_variance else None)
 
-    def _variance(self, prior: np.ndarray) -> np.ndarray:
+    def _variance(self, prior: Prior) -> np.ndarray:
         """From solutions for pure noise in the values and in the prior."""
         lattice, random = self.lattice, np.random.default_rng(0)
         spectra = random.normal(size=(_SAMPLES, *lattice.counts)) * np.sqrt(self._precisions(prior)[0])

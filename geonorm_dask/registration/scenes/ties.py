@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from geonorm_dask.core.blocks import Window, measure_pairs
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.geometry.correction import Correction
-from geonorm_dask.matching.dense import SCALES, SQUARE, shift_equations
+from geonorm_dask.matching.dense import SQUARE, detail, shift_equations
 from geonorm_dask.matching.directions import FLAT, ISOLATED, NO_DATA, OFF_FRAGMENT, OUTLIER, features, match_windows
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes.views import Views, grown
@@ -36,7 +36,7 @@ def tie_points(views: Views, correction: Correction, factor: int, search: int, p
         for left in range(0, width, BLOCK_SIDE)
     ]
     jobs = [(grown(tile, _HALO), grown(tile, _HALO), (tile, step, search, precise)) for tile in tiles]
-    found = Points.joined(measure_pairs("tie-points", *views.at(window, factor, correction), _in_tile, jobs))
+    found = Points.joined(measure_pairs("tie-points", *views.at(window, factor, correction, precise), _in_tile, jobs))
     places, targets = ((part + 0.5) * factor - 0.5 + (window.top, window.left) for part in found[:2])
     # Windows that overlap are worth less than their number.
     sigmas = np.hypot(found.sigmas, _LEAST_SIGMA) * factor * max(WINDOW / step, 1)
@@ -61,8 +61,8 @@ def _in_tile(reference: np.ndarray, moving: np.ndarray, job: tuple[Any, ...]) ->
 
 
 def _window_sums(reference: np.ndarray, moving: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    pick, side = SCALES[1][0], 2 * SQUARE
-    ours, theirs = (pick(np.array(part, np.float32, order="C")) for part in (reference, moving))
+    side = 2 * SQUARE
+    ours, theirs = (detail(np.array(part, np.float32, order="C")) for part in (reference, moving))
     cells = shift_equations(ours, theirs, 2)
     inside = np.arange(WINDOW // side)
     rows, columns = (axis[:, None] // side + inside for axis in corners.T)

@@ -12,7 +12,7 @@ from geonorm_dask.geometry.correction import CorrectedModel, Correction
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import Reprojection, reprojection
 from geonorm_dask.warping.graph import Warp
-from geonorm_dask.warping.sampling import AVERAGE, CUBIC
+from geonorm_dask.warping.sampling import AVERAGE, CUBIC, LANCZOS
 
 IDENTITY = Correction(np.eye(2, 3))
 
@@ -86,13 +86,17 @@ class Views:
         )
         return replace(self, reference=reference, grid=self.grid.part(part.top, part.left, part.shape), moving=moving)
 
-    def at(self, window: Window, factor: int, correction: Correction) -> tuple[da.Array, da.Array]:
+    def at(
+        self, window: Window, factor: int, correction: Correction, precise: bool = False
+    ) -> tuple[da.Array, da.Array]:
         """The reference and the corrected moving image over a window whose edges are multiples of `factor`."""
         target = coarser(self.frame.part(window.top, window.left, window.shape), factor)
         mappings = reprojection(target, self.grid), Reprojection(target, self.placed(correction))
-        method = CUBIC if factor == 1 else AVERAGE
+        # Cubic convolution shifts fine detail by some hundredths of a pixel.
+        method = AVERAGE if factor > 1 else LANCZOS if precise else CUBIC
+        own = AVERAGE if factor > 1 else CUBIC
         first, second = (
-            Warp(mapping, pixels.shape, target.shape).apply(pixels, method)
-            for mapping, pixels in zip(mappings, (self.reference, self.moving), strict=True)
+            Warp(mapping, pixels.shape, target.shape).apply(pixels, how)
+            for mapping, pixels, how in zip(mappings, (self.reference, self.moving), (own, method), strict=True)
         )
         return first, second
