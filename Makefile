@@ -6,7 +6,7 @@ BIN := .venv/bin
 demo: .venv/installed-base
 	$(BIN)/geonorm demo -o demo-output --overwrite
 
-test: .venv/installed-test
+test: .venv/installed-test $(BIN)/helm
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/installed-lint
@@ -17,6 +17,9 @@ lint: .venv/installed-lint
 
 benchmark: .venv/installed-benchmark
 	$(BIN)/python -m benchmarks
+
+$(BIN)/helm: | $(BIN)/pip
+	$(BIN)/python .ci/install_helm.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

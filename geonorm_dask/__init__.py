@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from geonorm_dask.navigation import navigate
     from geonorm_dask.radiometry import colorize, destripe, measure_stripes
     from geonorm_dask.registration import coregister, register, update_mosaic
-    from geonorm_dask.service import normalize
+    from geonorm_dask.service import campaign_status, normalize, preview, run_campaign
     from geonorm_dask.simulation import simulate
     from geonorm_dask.warping import warp
 
@@ -21,6 +21,7 @@ __all__ = [
     "GeonormWarning",
     "__version__",
     "assemble",
+    "campaign_status",
     "colorize",
     "coregister",
     "destripe",
@@ -29,7 +30,9 @@ __all__ = [
     "navigate",
     "normalize",
     "open",
+    "preview",
     "register",
+    "run_campaign",
     "save",
     "simulate",
     "update_mosaic",
@@ -43,6 +46,9 @@ _HOMES = {
     "coregister": "registration",
     "register": "registration",
     "update_mosaic": "registration",
+    "campaign_status": "service",
+    "preview": "service",
+    "run_campaign": "service",
     "destripe": "radiometry",
     "measure_stripes": "radiometry",
     "ground_model": "geometry",

@@ -5,6 +5,7 @@ import pytest
 from distributed import Client, LocalCluster
 from hypothesis import settings
 
+from tests.support.processes import give_up
 from tests.support.real import DATA
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -22,7 +23,6 @@ def data():
     """The folder of real files."""
     folder = DATA
     if not (folder / "disks").is_dir():
-        give_up = pytest.fail if os.environ.get("GEONORM_REQUIRE_TEST_DATA") else pytest.skip
         give_up(f"No real files in {folder}: set GEONORM_TEST_DATA")
     return folder
 

@@ -19,6 +19,7 @@ from geonorm_dask.cli.commands import app
 from geonorm_dask.geometry.instrument import parse_instrument
 from geonorm_dask.geometry.metadata import with_geometry
 from geonorm_dask.geometry.rpc import Rpc, RpcView
+from geonorm_dask.service.campaigns.recipe import load_recipe
 from tests.support.disks import Scanner
 from tests.support.grids import noise, on_grid
 from tests.support.raw import TLE
@@ -44,7 +45,9 @@ MODULES = [
     "registration.bands.coregistering",
     "registration.mosaics.updating",
     "registration.scenes.registering",
+    "service.campaigns.running",
     "service.normalizing",
+    "service.previews",
     "simulation.simulating",
     "warping.images",
 ]
@@ -88,7 +91,10 @@ def _among_samples(samples, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_pages(page):
     for language, text in re.findall(r"```(python|console|toml)\n(.*?)```", page.read_text(), re.DOTALL):
-        if language == "toml":
+        if language == "toml" and "inputs =" in text:
+            Path("recipe.toml").write_text(text)
+            load_recipe("recipe.toml")
+        elif language == "toml":
             parse_instrument(text, page.name)
         if language == "python":
             exec(text, {})

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 import geonorm_dask as gn
+from geonorm_dask.cli import campaigns, radiometry, raw, scenes
 from geonorm_dask.cli import options as flag
-from geonorm_dask.cli import radiometry, raw, scenes
 from geonorm_dask.cli.bands import colorize, coregister
 from geonorm_dask.cli.running import readings, running, split_bands, tell
 
@@ -18,6 +18,17 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+_Recipe = Annotated[
+    Path | None,
+    typer.Option(
+        help="Take the flags' defaults from a recipe.",
+        metavar="FILE",
+        is_eager=True,
+        callback=campaigns.use_recipe,
+        rich_help_panel="Input",
+    ),
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -85,6 +96,7 @@ def normalize(
     time: flag.Time = None,
     bands: flag.Bands = None,
     reader: flag.Reader = None,
+    recipe: _Recipe = None,
     destripe: flag.Destripe = True,
     coregister: flag.Coregister = None,
     method: flag.Method = "auto",
@@ -108,27 +120,24 @@ def normalize(
     debug: flag.Debug = False,
 ) -> None:
     """Destripe and navigate an image of the Earth's disk, and write it as a correctly placed map."""
-    how: dict[str, Any] = {"band": band, "matcher": matcher, "history": history, "temperatures": readings(temperatures)}
+    given = {**locals(), "navigate": method, "navigate_band": band, "temperature": readings(temperatures)}
+    given |= {"bands": split_bands(bands), "history": history and str(history), "like": like and str(like)}
     with running(inputs, debug, scheduler, workers):
-        from geonorm_dask.service.files import check_outputs, grid_for_file
-        from geonorm_dask.service.normalizing import cleaned, navigation_of
+        from geonorm_dask.service.files import check_outputs
         from geonorm_dask.service.reports import run_report, write_report
+        from geonorm_dask.service.settings import Settings, normalize_for_file
 
         check_outputs([output], report, overwrite)
-        place = {"longitude": longitude, "satellite": satellite, "sweep": sweep, "latitude": latitude, "height": height}
-        scene: Any = gn.open(inputs, **place, time=time, bands=split_bands(bands), reader=reader)  # type: ignore[arg-type]
-        clean, corrections = cleaned(scene, destripe)
-        channels = None if coregister is None else gn.coregister(clean, coregister)
-        how["band"] = band or (channels and channels.base)
-        navigation = navigation_of(clean, method, strict=strict, **how)
-        grid = {"crs": crs, "resolution": resolution, "bounds": bounds, "resampling": resampling}
-        image = grid_for_file(
-            clean, output, partial(gn.normalize, destripe=False, coregister=channels, navigate=navigation), like, **grid
-        )
-        gn.save(image, output, dtype=dtype, overwrite=overwrite, progress=False if quiet else None)
+        # The flags have been checked, and each step says best what else is wrong with them.
+        settings = Settings.model_construct(**{name: given[name] for name in Settings.model_fields})
+        found = normalize_for_file(scene := settings.open(inputs), output, settings, settings.history)
+        gn.save(found.image, output, dtype=dtype, overwrite=overwrite, progress=False if quiet else None)
+        navigation, corrections, channels = found.navigation, found.corrections, found.channels
         result = run_report(inputs, output, navigation, corrections, channels)
         if report:
-            write_report(report, result, scene, overwrite, (corrections, clean) if corrections else None, channels)
+            write_report(
+                report, result, scene, overwrite, (corrections, found.clean) if corrections else None, channels
+            )
         steps = [corrections if corrections and corrections.significant else None, channels]
         tell(
             result,
@@ -245,10 +254,12 @@ for _command in (
     coregister,
     colorize,
     scenes.register,
+    campaigns.preview,
     raw.locate,
     raw.assemble,
     raw.instrument,
     raw.simulate,
 ):
     app.command()(_command)
+app.add_typer(campaigns.campaign, name="campaign")
 app.add_typer(scenes.mosaic, name="mosaic")

@@ -139,6 +139,14 @@ Brightness = Annotated[
 ]
 Feather = Annotated[int, _flag(_REGISTRATION, "The seam's width: 32.", metavar="PIXELS")]
 
+RecipeFile = Annotated[Path, Argument(metavar="RECIPE.toml", help="Inputs, steps and outputs.", show_default=False)]
+Watch = Annotated[bool, _flag(_RUNNING, "Go on taking files as they arrive.", "--watch")]
+CampaignReport = Annotated[
+    Path | None, _flag(_OUTPUT, "Write a .html summary, or a .json or .csv table.", metavar="FILE")
+]
+PictureOutput = Annotated[Path, _flag(_OUTPUT, "A .png or .jpg file.", "--output", "-o", metavar="OUT")]
+PreviewSize = Annotated[int, _flag(_OUTPUT, "The most pixels along the longer side: 800.", metavar="PIXELS")]
+
 HistoryFile = Annotated[Path, Argument(metavar="FILE", help="A history made with --history.", show_default=False)]
 Predict = Annotated[str | None, _flag(_NAVIGATION, "Give the forecast for this time (UTC).", metavar="ISO")]
 Smooth = Annotated[bool, _flag(_NAVIGATION, "Improve each frame by those before and after it.", "--smooth")]

@@ -13,7 +13,8 @@ from typing import Any
 import typer
 
 from geonorm_dask.core.cluster import connect
-from geonorm_dask.core.errors import GeonormError, GeonormWarning
+from geonorm_dask.core.errors import GeonormWarning, explained
+from geonorm_dask.core.secrets import redacted
 
 
 @contextmanager
@@ -35,9 +36,7 @@ def running(inputs: list[str], debug: bool, scheduler: str | None = None, worker
 
 
 def _message(error: Exception, inputs: list[str]) -> str:
-    text = str(error)
-    if not isinstance(error, GeonormError):
-        text = f"{type(error).__name__}: {text.rstrip('.')}. Check that the file is whole; --debug shows more."
+    text, inputs = explained(error), list(map(redacted, inputs))
     if not inputs or any(name.rsplit("/", 1)[-1] in text for name in inputs):
         return text
     return f"{inputs[0]}{f' and {len(inputs) - 1} more' * (len(inputs) > 1)}: {text}"
@@ -63,7 +62,7 @@ def tell(result: dict[str, Any], text: str, as_json: bool, quiet: bool) -> None:
     if as_json:
         typer.echo(json.dumps(result, indent=2))
     elif not quiet:
-        typer.echo(text)
+        typer.echo(redacted(text))
 
 
 def split_bands(given: list[str] | None) -> list[str] | None:

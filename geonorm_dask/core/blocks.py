@@ -14,7 +14,9 @@ from dask.array.core import slices_from_chunks
 from dask.base import get_scheduler
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.utils import key_split
 
+from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.limits import BLOCK_SIDE
 
 Pixels: TypeAlias = np.ndarray | da.Array
@@ -220,4 +222,5 @@ def compute_keys(graph: dict[Any, Any], keys: list[Any]) -> Any:
     needed, _ = cull(graph, keys)
     scheduler = get_scheduler(cls=da.Array)
     assert scheduler is not None
-    return scheduler(needed, keys)
+    with stage(key_split(keys[0])):
+        return scheduler(needed, keys)

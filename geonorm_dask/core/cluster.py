@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from geonorm_dask.core.errors import GeonormError
@@ -69,3 +69,12 @@ def current_client() -> Any:
 
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
+
+
+def stage(name: str) -> AbstractContextManager[Any]:
+    """Marks the tasks submitted within as one span of the dashboard."""
+    if current_client() is None:
+        return nullcontext()
+    from distributed import span
+
+    return span(f"geonorm {name}")

@@ -2,7 +2,13 @@
 
 import difflib
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from geonorm_dask.core.secrets import redacted
+
+_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 class GeonormError(ValueError):
@@ -14,7 +20,30 @@ class GeonormWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, GeonormWarning, stacklevel=3)
+    if (collected := _collected.get()) is not None:
+        collected.append(redacted(message))
+    else:
+        warnings.warn(redacted(message), GeonormWarning, stacklevel=3)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings in place of showing them. `warnings.catch_warnings` is not safe in threads."""
+    found: list[str] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
+def explained(error: BaseException) -> str:
+    """Any failure as one message, with no credentials."""
+    if isinstance(error, GeonormError):
+        return redacted(str(error))
+    return redacted(
+        f"{type(error).__name__}: {str(error).rstrip('.')}. Check that the file is whole; --debug shows more."
+    )
 
 
 def check_choice(what: str, value: object, choices: Collection[str]) -> None:

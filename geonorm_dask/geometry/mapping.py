@@ -86,6 +86,17 @@ class Displacement(Mapping):
 
 
 @dataclass(frozen=True)
+class Thinning(Mapping):
+    """From an image into its every `step`th pixel, counted from `first`."""
+
+    first: tuple[int, int]
+    step: int
+
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> Pair:
+        return (rows - self.first[0]) / self.step, (columns - self.first[1]) / self.step
+
+
+@dataclass(frozen=True)
 class Chain(Mapping):
     """`first` and then `second`, so that the pixels are resampled once.
 

@@ -15,6 +15,7 @@ from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 from geonorm_dask.io import raw_layout
 from geonorm_dask.io.attributes import FORMAT_VERSION, VERSION_KEY
+from geonorm_dask.io.remote import Remote
 
 #: Says which kind of object one of our files holds: "array", "dataset" or "tree".
 KIND_KEY = "geonorm_kind"
@@ -31,11 +32,12 @@ def is_zarr(path: Path) -> bool:
     return (path / ".zgroup").exists() or (path / "zarr.json").exists()
 
 
-def read_cf(path: Path, chunks: Any, wanted: Sequence[Any]) -> Image | list[xr.DataArray]:
+def read_cf(path: Path | Remote, chunks: Any, wanted: Sequence[Any]) -> Image | list[xr.DataArray]:
     """What was saved, if the file is ours. Otherwise its image variables, each with its geometry."""
     groups = _open_groups(path)
-    status = path.stat()
-    token = tokenize(str(path), status.st_mtime_ns, status.st_size, chunks)
+    token = tokenize(
+        str(path), path.stamp() if isinstance(path, Remote) else (path.stat().st_mtime_ns, path.stat().st_size), chunks
+    )
     root = groups["/"].attrs
     if VERSION_KEY in root:
         check_format_version(str(path), root.pop(VERSION_KEY), FORMAT_VERSION)
@@ -63,13 +65,17 @@ def read_cf(path: Path, chunks: Any, wanted: Sequence[Any]) -> Image | list[xr.D
     return arrays
 
 
-def _open_groups(path: Path) -> dict[str, xr.Dataset]:
+def _open_groups(path: Path | Remote) -> dict[str, xr.Dataset]:
     options: dict[str, Any] = {"engine": "netcdf4"}
-    if path.is_dir():
+    if isinstance(path, Remote):
+        options = {"engine": "zarr"}
+    elif path.is_dir():
         options = {"engine": "zarr", "consolidated": None if (path / ".zmetadata").exists() else False}
     try:
         # Undecoded, because nodata must be recognised in the stored type.
-        groups = xr.open_groups(str(path), cache=False, **_UNDECODED, **options)
+        groups = xr.open_groups(
+            path.url if isinstance(path, Remote) else str(path), cache=False, **_UNDECODED, **options
+        )
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise GeonormError(f"Cannot read {path}: {error}. The file is damaged or cut short.") from error
     return dict(groups)

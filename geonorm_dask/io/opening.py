@@ -27,6 +27,7 @@ from geonorm_dask.io.combining import band_names, combine, select_bands
 from geonorm_dask.io.mosaic_store import is_mosaic, read_mosaic
 from geonorm_dask.io.raster_pixels import open_raster
 from geonorm_dask.io.raster_reader import read_raster
+from geonorm_dask.io.remote import Remote, located
 
 PathLike = str | os.PathLike[str]
 
@@ -100,12 +101,14 @@ def open(
 
 def _find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     found: list[Path] = []
-    for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        path = Path(given).expanduser()
+    for given in [paths] if isinstance(paths, str | os.PathLike | Remote) else paths:
+        if isinstance(path := located(given), Remote):
+            found += _find_remote(path)
+            continue
         if path.is_dir() and not is_zarr(path) and not is_mosaic(path) and path.suffix.lower() != ".zarr":
-            matches = _without_sidecars(path.iterdir())
+            matches = without_sidecars(path.iterdir())
         else:
-            matches = [path] if path.exists() else _without_sidecars(map(Path, glob.glob(str(path))))  # noqa: PTH207
+            matches = [path] if path.exists() else without_sidecars(map(Path, glob.glob(str(path))))  # noqa: PTH207
         if not matches:
             raise GeonormError(f"{given}: no such file{', the folder is empty' * path.is_dir()}. Check the path.")
         # Absolute, because workers have their own working directory.
@@ -115,14 +118,29 @@ def _find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
-def _without_sidecars(paths: Iterable[Path]) -> list[Path]:
-    return sorted(
+def _find_remote(pattern: Remote) -> list[Any]:
+    """Zarr and the usual rasters are read where they are. The other readers need a local file."""
+    if not (matches := without_sidecars(pattern.matches())):
+        raise GeonormError(f"{pattern}: no such file. Check the address.")
+    in_place = [
+        file.is_dir()
+        or (file.suffix.lower() in _IMAGE_SUFFIXES[:6] and not file.start(4).startswith(_NETCDF_SIGNATURES))
+        for file in matches
+    ]
+    return [file if stays else file.fetched() for file, stays in zip(matches, in_place, strict=True)]
+
+
+def without_sidecars(paths: Iterable[Any]) -> list[Any]:
+    kept = (
         path for path in paths if not path.name.startswith(".") and not path.name.lower().endswith(_SIDECAR_SUFFIXES)
     )
+    return sorted(kept, key=str)
 
 
-def _format_of(path: Path) -> str:
+def _format_of(path: Path | Remote) -> str:
     """Judged by content, so that a wrong extension does no harm."""
+    if isinstance(path, Remote):
+        return "cf" if path.is_dir() else "raster"
     if path.is_dir():
         return "mosaic" if is_mosaic(path) else "cf"
     try:

@@ -15,6 +15,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.io.remote import Remote
 
 # Without the last two, GDAL pads a truncated JPEG or PNG and reports no error.
 _GDAL_OPTIONS = {
@@ -31,9 +32,29 @@ warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module="rast
 
 
 @contextmanager
-def open_raster(path: str) -> Iterator[Any]:
+def _opened(path: str | Remote) -> Iterator[Any]:
+    if not isinstance(path, Remote):
+        with rasterio.open(path) as dataset:
+            yield dataset
+        return
+    # GDAL has an S3 client of its own, but one set of settings should serve every format.
+    with path.system() as (system, name):
+        opener = system if "?" not in name else lambda asked, mode="rb": _only(system, name, asked, path.name)
+    with rasterio.open(name if "?" not in name else path.name, opener=opener) as dataset:
+        yield dataset
+
+
+def _only(system: Any, address: str, asked: str, name: str) -> Any:
+    """A signed address holds for one file, and for no sidecar."""
+    if asked != name:
+        raise FileNotFoundError(asked)
+    return system.open(address)
+
+
+@contextmanager
+def open_raster(path: str | Remote) -> Iterator[Any]:
     try:
-        with rasterio.Env(**_GDAL_OPTIONS), rasterio.open(path) as dataset:
+        with rasterio.Env(**_GDAL_OPTIONS), _opened(path) as dataset:
             yield dataset
     except RasterioError as error:
         raise GeonormError(
@@ -46,20 +67,22 @@ def open_raster(path: str) -> Iterator[Any]:
 class RasterSource:
     """`stamp` tells one version of the file from the next. A `sequential` file has no random access."""
 
-    path: str
+    path: str | Remote
     stamp: tuple[int, int]
     masked: bool
     sequential: bool
 
-    def read(self, indexes: list[int], window: Window) -> tuple[np.ndarray, np.ndarray | None]:
-        """Stored values, and where an alpha band or a mask says that they are missing."""
+    def read(self, indexes: list[int], window: Window, step: int = 1) -> tuple[np.ndarray, np.ndarray | None]:
+        """Stored values at every `step`th pixel, and where an alpha band or a mask says that they are missing."""
         if self.sequential:
-            planes = _unpacked(self).read([*(index - 1 for index in indexes), *[-1] * self.masked], window)
+            planes = _unpacked(self).read([*(index - 1 for index in indexes), *[-1] * self.masked], window, step)
             return (planes[:-1], planes[-1] == 0) if self.masked else (planes, None)
         with open_raster(self.path) as dataset:
             area = (window[:2], window[2:])
-            missing = dataset.read_masks(indexes[0], window=area) == 0 if self.masked else None
-            return dataset.read(indexes, window=area), missing
+            # GDAL then reads only the lines that it needs, or an overview.
+            shape = -(-window.shape[0] // step), -(-window.shape[1] // step)
+            missing = dataset.read_masks(indexes[0], window=area, out_shape=shape) == 0 if self.masked else None
+            return dataset.read(indexes, window=area, out_shape=(len(indexes), *shape)), missing
 
 
 class _Unpacked:
@@ -88,10 +111,10 @@ class _Unpacked:
     def __del__(self) -> None:
         self._file.close()
 
-    def read(self, planes: list[int], window: Window) -> np.ndarray:
+    def read(self, planes: list[int], window: Window, step: int) -> np.ndarray:
         with self._lock:  # mapping the file moves its position
             mapped = np.memmap(self._file, self._dtype, "r", shape=self._shape)
-        rows, columns = window.within()[1:]
+        rows, columns = (slice(part.start, part.stop, step) for part in window.within()[1:])
         return np.stack([np.asarray(mapped[rows, plane, columns]) for plane in planes])
 
 

@@ -1,7 +1,9 @@
 """Opening whatever GDAL reads, plain pictures included."""
 
 import json
+import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
@@ -16,8 +18,9 @@ from rasterio.enums import ColorInterp, MaskFlags
 
 from geonorm_dask.core.blocks import Window, edges
 from geonorm_dask.core.errors import GeonormError, check_format_version
-from geonorm_dask.core.images import Layer
+from geonorm_dask.core.images import Layer, bands
 from geonorm_dask.core.limits import BLOCK_SIDE, PLANES_PER_TASK
+from geonorm_dask.core.thinning import Thinner, every, offer
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import with_geometry
@@ -26,6 +29,7 @@ from geonorm_dask.geometry.swath import Swath, swath_of_control_points
 from geonorm_dask.io.attributes import FORMAT_VERSION, VERSION_KEY
 from geonorm_dask.io.raster_layout import LAYOUT_KEY, restore_layout
 from geonorm_dask.io.raster_pixels import RasterSource, open_raster
+from geonorm_dask.io.remote import Remote, stamp_of
 from geonorm_dask.io.rpc_files import read_rpc, rpc_of_gdal
 
 _SEQUENTIAL_DRIVERS = ("PNG", "JPEG", "GIF", "BIGGIF", "WEBP")
@@ -44,7 +48,7 @@ class _Decoding:
 
 
 def read_raster(path: Path, chunks: Any, rpc: Path | None = None) -> Layer:
-    with open_raster(str(path)) as dataset:
+    with open_raster(path if isinstance(path, Remote) else str(path)) as dataset:
         _check_contents(path, dataset)
         tags, grid = dataset.tags(), None if rpc else _grid(dataset)
         geometry = grid or _sensor_geometry(path, dataset, rpc)
@@ -53,7 +57,7 @@ def read_raster(path: Path, chunks: Any, rpc: Path | None = None) -> Layer:
         table = _colour_table(dataset)
         # A palette is a picture's colours, but a map's classes.
         palette = None if table is None or grid else _palette(table)
-        pixels = _lazy_pixels(path, dataset, indexes, palette, chunks)
+        pixels, thinner = _lazy_pixels(path, dataset, indexes, palette, chunks)
         names = _band_names(dataset, indexes) if palette is None else list(_COLOURS[: len(palette)])
         encodings = [_storage(dataset, index, palette) for index in indexes]
         units = {dataset.units[index - 1] for index in indexes}
@@ -62,7 +66,7 @@ def read_raster(path: Path, chunks: Any, rpc: Path | None = None) -> Layer:
     if LAYOUT_KEY in tags and rpc is None:
         restored = restore_layout(json.loads(tags[LAYOUT_KEY]), pixels, encodings, grid)
         if restored is not None:
-            return restored
+            return _with_thinning(restored, thinner)
 
     attributes: dict[str, Any] = {key: value for key, value in tags.items() if key not in _RESERVED_TAGS}
     if len(units) == 1 and (unit := units.pop()):
@@ -73,7 +77,21 @@ def read_raster(path: Path, chunks: Any, rpc: Path | None = None) -> Layer:
     array.name = None  # xarray has taken the Dask array's
     array = array.squeeze("band", drop=True) if len(names) == 1 else array
     array.encoding = encodings[0] if all(encoding == encodings[0] for encoding in encodings) else {}
-    return with_geometry(array, geometry)
+    return _with_thinning(with_geometry(array, geometry), thinner)
+
+
+def _with_thinning(layer: Layer, thinner: Thinner) -> Layer:
+    """The layer's bands are the file's planes in turn."""
+    start = 0
+    for band in bands(layer):
+        planes = slice(start, start := start + math.prod(band.shape[:-2]))
+        offer(band.data, partial(_thinned_band, thinner, planes, band.shape[:-2]))
+    return layer
+
+
+def _thinned_band(thinner: Thinner, planes: slice, leading: tuple[int, ...], step: int) -> da.Array:
+    pixels = thinner(step)[planes]
+    return pixels.reshape(*leading, *pixels.shape[1:]) if leading else pixels[0]
 
 
 # Tags that the geometry or the decoding has used up, and that would otherwise be applied again.
@@ -160,11 +178,14 @@ def _block_shape(dataset: Any, sequential: bool) -> tuple[int, int]:
     return max(round(BLOCK_SIDE**2 / columns / height), 1) * height, columns
 
 
-def _lazy_pixels(path: Path, dataset: Any, indexes: list[int], palette: np.ndarray | None, chunks: Any) -> da.Array:
+def _lazy_pixels(
+    path: Path, dataset: Any, indexes: list[int], palette: np.ndarray | None, chunks: Any
+) -> tuple[da.Array, Thinner]:
     one_strip = dataset.block_shapes[0][0] * dataset.block_shapes[0][1] > 16 * BLOCK_SIDE**2
     sequential = dataset.driver in _SEQUENTIAL_DRIVERS or (one_strip and len(set(dataset.dtypes)) == 1)
-    status, masked = path.stat(), _has_mask(dataset)
-    source = RasterSource(str(path), (status.st_mtime_ns, status.st_size), masked, sequential)
+    source = RasterSource(
+        path if isinstance(path, Remote) else str(path), stamp_of(path), _has_mask(dataset), sequential
+    )
     # A picture's transparent colour is a mask over all bands, not a nodata value in each, unless we wrote it.
     fills = (
         (None,) * dataset.count
@@ -177,17 +198,38 @@ def _lazy_pixels(path: Path, dataset: Any, indexes: list[int], palette: np.ndarr
     count = len(indexes) if palette is None else len(palette)
     together = PLANES_PER_TASK if len(set(dataset.dtypes)) == 1 else 1
     sides = normalize_chunks(chunks or _block_shape(dataset, sequential), dataset.shape)
-    layout = (*normalize_chunks(together, (count,)), *sides)
-    name = f"open-{tokenize(source, decoding, layout)}"
-    graph = {}
+    read = partial(_blocks, source, decoding, indexes, normalize_chunks(together, (count,))[0])
+    shape = dataset.shape
+
+    def thinner(step: int) -> da.Array:
+        sizes = [len(range(size)[every(step, size)]) for size in shape]
+        return read(normalize_chunks(max(4 * BLOCK_SIDE // step, 1), sizes), shape, step)
+
+    return read(sides, shape, 1), thinner
+
+
+def _blocks(
+    source: RasterSource,
+    decoding: _Decoding,
+    indexes: list[int],
+    groups: tuple[int, ...],
+    sides: Any,
+    shape: tuple[int, int],
+    step: int,
+) -> da.Array:
+    layout = (groups, *sides)
+    name, graph = f"open-{tokenize(source, decoding, layout, step)}", {}
+    # GDAL takes the middle of each step by itself.
+    first = np.repeat([every(step, size).start * source.sequential for size in shape], 2)
     for spans in product(*(enumerate(pairwise(edges(sizes))) for sizes in layout)):
         key, (planes, rows, columns) = (name, *(number for number, _ in spans)), (span for _, span in spans)
-        graph[key] = Task(key, _read_block, source, decoding, indexes[slice(*planes)], Window(*rows, *columns))
-    return da.Array(graph, name, layout, meta=np.empty((0, 0, 0), dtype))
+        window = Window(*(np.array([*rows, *columns]) * step + first).tolist()).intersection(Window.whole(shape))
+        graph[key] = Task(key, _read_block, source, decoding, indexes[slice(*planes)], window, step)
+    return da.Array(graph, name, layout, meta=np.empty((0, 0, 0), decoding.dtype))
 
 
-def _read_block(source: RasterSource, decoding: _Decoding, indexes: list[int], window: Window) -> np.ndarray:
-    stored, missing = source.read(indexes, window)
+def _read_block(source: RasterSource, decoding: _Decoding, indexes: list[int], window: Window, step: int) -> np.ndarray:
+    stored, missing = source.read(indexes, window, step)
     if decoding.palette is not None:
         values = decoding.palette.take(stored[0], axis=1, mode="clip")
     else:

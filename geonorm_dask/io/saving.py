@@ -13,6 +13,7 @@ from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.io.cf_writer import write_cf
 from geonorm_dask.io.combining import combine
 from geonorm_dask.io.raster_writer import write_raster
+from geonorm_dask.io.remote import Remote, located
 from geonorm_dask.io.staging import check_destination, staged
 from geonorm_dask.io.streaming import progress_bar
 
@@ -25,12 +26,12 @@ _CLIPPED_SHARE = 1e-3
 
 def save(
     data: Image,
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Remote,
     *,
     dtype: Any = None,
     overwrite: bool = False,
     progress: bool | None = None,
-) -> Path:
+) -> Any:
     """Compute an image and write it, in bounded memory. Either the whole file appears or nothing changes.
 
     Parameters
@@ -38,7 +39,7 @@ def save(
     data
         A DataArray, Dataset or DataTree.
     path
-        Its extension picks the format: .tif (cloud-optimised), .zarr, .nc or .png.
+        Its extension picks the format: .tif (cloud-optimised), .zarr, .nc or .png. It may be on S3.
     dtype
         The stored type. By default the input's, with its packing.
     overwrite
@@ -52,7 +53,10 @@ def save(
     >>> gn.save(gn.open("disk.nc"), "disk.tif").name
     'disk.tif'
     """
-    path = Path(path).expanduser()
+    return _save(data, located(path), dtype, overwrite, progress)
+
+
+def _save(data: Image, path: Any, dtype: Any, overwrite: bool, progress: bool | None) -> Any:
     check_output(path, overwrite)
     image: Any = with_history(map_layers(data, _standard_form), f"save {path.name}")  # type: ignore[type-var]
     raster = path.suffix.lower() in RASTER_SUFFIXES
@@ -65,13 +69,17 @@ def save(
         warn(f"{clipped:,} values did not fit the stored type of {path} and were clipped. Use --dtype float32.")
     if any(isinstance(read_geometry(layer), DiskView) for layer in layers(image)):
         warn(f"{path} holds a navigation correction that only geonorm-dask reads. Warp first for other tools.")
-    return path
+    return path.url if isinstance(path, Remote) else path
 
 
 def check_output(path: Path, overwrite: bool) -> None:
+    check_suffix(located(path))
+    check_destination(path, overwrite)
+
+
+def check_suffix(path: Path) -> None:
     if path.suffix.lower() not in (*RASTER_SUFFIXES, *_CF_SUFFIXES):
         raise GeonormError(f"Cannot tell the format of {path} from its extension. Use .tif, .zarr, .nc or .png.")
-    check_destination(path, overwrite)
 
 
 def _standard_form(layer: Any) -> Layer:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
+from geonorm_dask.core.figures import Displayed
 from geonorm_dask.core.images import AnyImage, map_layers, with_history
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 from geonorm_dask.geometry.picture import Viewpoint
@@ -30,7 +31,7 @@ _SOURCES = {"coast": "shorelines", "limb": "the limb", "history": "the history"}
 
 
 @dataclass(frozen=True)
-class Navigation:
+class Navigation(Displayed):
     """Where an image really looks, and how well that is known.
 
     Attributes
@@ -152,6 +153,23 @@ class Navigation:
             return with_geometry(layer, geometry.pointed(self.pointing))
         view = model.view(self.solution().values)
         return with_geometry(layer, view.grid if self.pointing == Pointing() else view)
+
+    def plot(self) -> Any:
+        """A figure of the landmarks on the globe, coloured by how far each is from the map."""
+        from matplotlib.figure import Figure
+
+        axes = (figure := Figure(figsize=(7, 5), layout="constrained")).subplots()
+        middle = self.viewpoint.longitude if self.viewpoint else 0.0
+        rows = [
+            (item.longitude, item.latitude, item.down, item.right, item.reason == "accepted") for item in self.landmarks
+        ]
+        longitude, latitude, down, right, accepted = np.array(rows, float).reshape(-1, 5).T
+        longitude, used = (longitude - middle + 180) % 360 - 180 + middle, accepted > 0
+        axes.plot(longitude[~used], latitude[~used], "x", color="#bbb", markersize=3)
+        dots = axes.scatter(longitude[used], latitude[used], 14, np.hypot(down, right)[used], vmin=0, vmax=1)
+        axes.set(xlabel="longitude", ylabel="latitude", title="Landmarks; those not used are grey")
+        figure.colorbar(dots, label="miss, px")
+        return figure
 
     def to_dict(self) -> dict[str, Any]:
         """The result in JSON's types, with a format version."""

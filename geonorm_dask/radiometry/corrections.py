@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.figures import Displayed
 from geonorm_dask.core.images import AnyImage, bands, map_layers, with_history
 from geonorm_dask.radiometry import corrections_file
 from geonorm_dask.radiometry.defects import FLAGS
@@ -24,7 +25,7 @@ _MOST_PLOTTED = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Corrections:
+class Corrections(Displayed):
     """Each band's detector errors and defects, from `measure_stripes`."""
 
     method: str

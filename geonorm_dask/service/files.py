@@ -31,7 +31,7 @@ def check_outputs(
         raise GeonormError(f"Two outputs would be written to {twice[0]}. Give each a name of its own.")
 
 
-def grid_for_file(scene: Any, output: Path, process: Any, like: Path | None, **grid: Any) -> Any:
+def grid_for_file(scene: Any, output: Path, process: Any, like: Path | str | None, **grid: Any) -> Any:
     """`process(scene, like, **grid)`, with all bands on the finest one's grid if the file holds only one."""
     template = None if like is None else open(like)
     result = process(scene, template, **grid)

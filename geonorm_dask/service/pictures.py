@@ -1,13 +1,10 @@
 """Pictures for people: an image with the shorelines drawn on it."""
 
-import base64
-import io
 import math
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.images import Layer, bands, decoded, lazy_pixels, pixel_shape
@@ -95,9 +92,3 @@ def _reduced(layer: Layer, window: Window) -> tuple[np.ndarray, int]:
         pixels = pixels[0]
     factor = math.ceil(max(window.shape) / _MOST_PIXELS_ACROSS)
     return np.asarray(pixels[..., factor // 2 :: factor, factor // 2 :: factor]), factor
-
-
-def embedded(figure: Figure, description: str) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="jpeg", dpi=130, bbox_inches="tight", pil_kwargs={"quality": 88})
-    return f'<img alt="{description}" src="data:image/jpeg;base64,{base64.b64encode(buffer.getvalue()).decode()}">'

@@ -12,8 +12,11 @@ from matplotlib.figure import Figure
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.figures import embedded
 from geonorm_dask.core.images import Image, bands, layers
+from geonorm_dask.core.secrets import redacted
 from geonorm_dask.core.version import __version__
+from geonorm_dask.io.remote import located
 from geonorm_dask.io.staging import check_destination, staged
 from geonorm_dask.navigation import Navigation
 from geonorm_dask.navigation.coast import Landmark
@@ -22,14 +25,14 @@ from geonorm_dask.radiometry import Corrections
 from geonorm_dask.radiometry.planes import planes
 from geonorm_dask.registration import Coregistration, Registration
 from geonorm_dask.service.band_reports import band_sections
-from geonorm_dask.service.pictures import draw_before_and_after, draw_landmarks, draw_with_shorelines, embedded
+from geonorm_dask.service.pictures import draw_before_and_after, draw_landmarks, draw_with_shorelines
 from geonorm_dask.service.scene_reports import scene_sections
 
 FORMAT_VERSION = 1
 
-_STYLE = """body { font: 15px/1.5 system-ui, sans-serif; max-width: 66em; margin: 2em auto; padding: 0 1em }
+STYLE = """body { font: 15px/1.5 system-ui, sans-serif; max-width: 66em; margin: 2em auto; padding: 0 1em }
 img { max-width: 100% } pre { background: #f4f4f4; padding: 1em; white-space: pre-wrap }
-td { padding-right: 2em }
+td { padding-right: 2em } figure { display: inline-block; margin: 4px; width: 240px; overflow-wrap: anywhere }
 .warning { background: #fff3cd; padding: .5em 1em }"""
 
 
@@ -48,7 +51,7 @@ def run_report(
     registration: Registration | None = None,
 ) -> dict[str, Any]:
     report: dict[str, Any] = {"format_version": FORMAT_VERSION, "geonorm_version": __version__}
-    report |= {"inputs": inputs, "output": output and str(output)}
+    report |= {"inputs": list(map(redacted, inputs)), "output": output and str(located(output))}
     if navigation:
         report |= {"status": navigation.status, "navigation": navigation.to_dict()}
     if coregistration:
@@ -87,7 +90,7 @@ def write_page(path: Path, report: dict[str, Any], sections: Iterable[str], over
     text = json.dumps(report, indent=2)
     if path.suffix.lower() == ".html":
         title = escape(", ".join(Path(name).name for name in report["inputs"]))
-        head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style>'
+        head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title><style>{STYLE}</style>'
         data = f"<details><summary>Data</summary><pre>{escape(json.dumps(report))}</pre></details></html>"
         text = "\n".join([head, f"<h1>{title}</h1>", *sections, data])
     with staged(path, overwrite) as draft:

@@ -1,8 +1,10 @@
 """`warp`: the engine applied to xarray objects."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
@@ -21,12 +23,17 @@ from geonorm_dask.core.images import (
     pixel_dimensions,
     with_history,
 )
+from geonorm_dask.core.thinning import every, offer, thinned
+from geonorm_dask.geometry.correction import CorrectedModel
 from geonorm_dask.geometry.crs import describe
 from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.mapping import Chain, Thinning, reprojection
 from geonorm_dask.geometry.metadata import with_geometry
 from geonorm_dask.geometry.target import Resolution
+from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.warping.choosing import Source
 from geonorm_dask.warping.engine import Engine
+from geonorm_dask.warping.graph import Warp
 from geonorm_dask.warping.sampling import BILINEAR, METHODS, NEAREST
 from geonorm_dask.warping.terrain import Terrain
 
@@ -109,6 +116,7 @@ def warp_layer(layer: Any, source: Source, grid: Grid, chunks: Any, resampling: 
         automatic = NEAREST if holds_classes(band) else usual
         method = METHODS.get(resampling, automatic)
         variables[band.name] = _warp_band(decoded(band), engine, method)
+        offer(variables[band.name].data, partial(_thinned_warp, decoded(band), own, grid))
         used.add(list(METHODS)[method])
     if not engine.overlaps(method):
         warn("The output grid does not overlap the image, so it is all nodata. Check the bounds and the CRS.")
@@ -124,6 +132,25 @@ def warp_layer(layer: Any, source: Source, grid: Grid, chunks: Any, resampling: 
     size = " x ".join(f"{value:g}" for value in dict.fromkeys(grid.resolution))
     step = f"warp to {describe(grid.wkt)}, resolution {size}, {' and '.join(sorted(used))}"
     return with_history(with_geometry(result, grid), step)
+
+
+def _thinned_warp(band: xr.DataArray, source: Source, grid: Grid, step: int) -> da.Array:
+    """The nearest source pixel for every `step`th of the grid. A source on a grid is itself read sparsely."""
+    rows, columns = (range(size)[every(step, size)] for size in grid.shape)
+    sparse, pixels = grid.part(rows[0], columns[0], (len(rows), len(columns)), (step, step)), lazy_pixels(band)
+    if not isinstance(source.geometry, Grid | DiskView | CorrectedModel):
+        return source.engine(sparse, None).apply(pixels, NEAREST)
+    mapping = reprojection(sparse, source.geometry)
+    places = np.array(
+        mapping.locate(*np.meshgrid(*(np.linspace(0, size - 1, 17) for size in sparse.shape), indexing="ij"))
+    )
+    spans = np.hypot(*np.diff(places, axis=1)) * 16 / max(sparse.shape[0] - 1, 1)
+    # Twice as dense as the preview's typical pixel, so that its finer parts do not turn blocky.
+    own = max(int(np.median(spans[np.isfinite(spans)]) / 2), 1) if np.isfinite(spans).any() else 1
+    pixels, first = thinned(pixels, own), [every(own, size).start for size in band.shape[-2:]]
+    return Warp(Chain(mapping, Thinning((first[0], first[1]), own)), pixels.shape[-2:], sparse.shape).apply(
+        pixels, NEAREST
+    )
 
 
 def _warp_band(band: xr.DataArray, engine: Engine, method: int) -> xr.Variable:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice
+from geonorm_dask.core.figures import Displayed
 from geonorm_dask.core.images import (
     AnyImage,
     decoded,
@@ -31,7 +32,7 @@ from geonorm_dask.warping.shifting import ChainedWarp, ShiftWarp
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Coregistration:
+class Coregistration(Displayed):
     """How each band lies against the `base` band."""
 
     base: str
@@ -120,6 +121,12 @@ class Coregistration:
                     f"Band {name} was not co-registered. Those that were: {', '.join(self._alignments)}."
                 )
         return found[self.base]
+
+    def plot(self, band: str | None = None) -> Any:
+        """A figure of a band's tie points and check points; by default the first moving band's."""
+        from geonorm_dask.registration.plots import draw_band
+
+        return draw_band(self, band or next(iter(self._alignments)))
 
     def to_dict(self) -> dict[str, Any]:
         """A summary in JSON's types."""

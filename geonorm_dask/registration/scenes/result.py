@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
+from geonorm_dask.core.figures import Displayed
 from geonorm_dask.core.images import AnyImage, all_bands, map_layers, pixel_shape, with_history
 from geonorm_dask.geometry.correction import CorrectedModel, Correction, Surface
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
@@ -35,7 +36,7 @@ _DISTORTED_PIXELS = 1.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Registration:
+class Registration(Displayed):
     """How an image lies against a reference. Its pixels are those of the coarser of the two.
 
     `_whole` is the whole error. `_left` is the fit whose uncertainty remains, which differs only for a sensor model.
@@ -125,7 +126,9 @@ class Registration:
         )
         design = np.column_stack([pixels[1] + 0.5, pixels[0] + 0.5, np.ones(len(ground))])
         transform = np.linalg.lstsq(design, ground)[0].T
-        if self.model == "shift":
+        # A turn too small to matter would only make the grid awkward for other tools.
+        turn = np.abs(transform[:, :2] - np.reshape(grid.transform, (2, 3))[:, :2]) @ grid.shape[::-1] / 2
+        if self.model == "shift" or turn.max() < 0.1 * min(grid.resolution):
             transform[:, :2] = np.reshape(grid.transform, (2, 3))[:, :2]
             transform[:, 2] = np.mean(ground - design[:, :2] @ transform[:, :2].T, axis=0)
         result = replace(grid, transform=tuple(transform.ravel().tolist()))
@@ -161,13 +164,19 @@ class Registration:
             {name: ("point", values) for name, values in zip(("x", "y", "longitude", "latitude"), places, strict=True)}
         )
 
+    def plot(self) -> Any:
+        """A figure of the tie points and the accuracy map."""
+        from geonorm_dask.registration.plots import draw_registration
+
+        return draw_registration(self, _expected_errors(self, 300))
+
     def to_dict(self) -> dict[str, Any]:
         """A summary in JSON's types."""
         used = self._points.chosen(self._points.accepted)
         affine, middle = self._whole.local.affine, used.places.mean(axis=0)
         bends = np.hypot(*(used.misses(affine) - used.misses(self._whole.local.correction)).T)
         checks = {name: np.hypot(*misses.T) for name, misses in self._left.checks.items() if len(misses)}
-        expected = expected_errors(self, 48)
+        expected = _expected_errors(self, 48)
         return {
             "model": self.model,
             "pixel_size": None if self._unplaced else self._frame.resolution[0],
@@ -197,7 +206,7 @@ class Registration:
         )
 
 
-def expected_errors(found: Registration, side: int) -> np.ndarray:
+def _expected_errors(found: Registration, side: int) -> np.ndarray:
     """The accuracy map at a lattice of places, `side` of them along its longer side."""
     shape = found._grid.shape
     lattice = np.meshgrid(

@@ -1,0 +1,26 @@
+"""Figures as HTML, for reports and notebooks."""
+
+import base64
+import io
+from html import escape
+from typing import Any
+
+
+def embedded(figure: Any, description: str, dpi: int = 130) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="jpeg", dpi=dpi, bbox_inches="tight", pil_kwargs={"quality": 88})
+    return f'<img alt="{escape(description)}" src="{data_address(buffer.getvalue())}">'
+
+
+def data_address(jpeg: bytes) -> str:
+    return f"data:image/jpeg;base64,{base64.b64encode(jpeg).decode()}"
+
+
+class Displayed:
+    """A result that a notebook shows as its text and its plot."""
+
+    def plot(self) -> Any:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(str(self))}</pre>{embedded(self.plot(), type(self).__name__, 75)}"

@@ -1,0 +1,80 @@
+"""What a campaign has done: a folder with one line of JSON for each event, and a quick-look for each frame."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from geonorm_dask.core.errors import GeonormError, check_format_version
+from geonorm_dask.service.campaigns.frames import Frame
+
+FORMAT_VERSION = 1
+
+
+class Ledger:
+    """`entries` has each output's latest event, without its details."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._path = folder, folder / "frames.jsonl"
+        self.entries: dict[str, dict[str, Any]] = {}
+        self._read()
+
+    def _read(self) -> None:
+        with suppress(FileNotFoundError), self._path.open("rb") as file:
+            for line in file:
+                with suppress(json.JSONDecodeError, UnicodeDecodeError):  # cut short by a kill; that frame is redone
+                    self._keep(json.loads(line))
+
+    def _keep(self, entry: dict[str, Any]) -> None:
+        check_format_version(f"The campaign {self.folder}", entry.get("format_version"), FORMAT_VERSION)
+        self.entries[entry["output"]] = {key: value for key, value in entry.items() if key != "measured"}
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        try:
+            (self.folder / "quick-looks").mkdir(parents=True, exist_ok=True)
+            lock = FileLock(self.folder / "lock").acquire(timeout=0)
+        except Timeout:
+            raise GeonormError(f"The campaign {self.folder} is already running. Wait for it, or stop it.") from None
+        except OSError as error:
+            raise GeonormError(
+                f"Cannot write {self.folder}: {error.strerror}. Set `state` to a writable folder."
+            ) from error
+        with lock:
+            self._read()
+            yield
+
+    def entry(self, frame: Frame) -> dict[str, Any]:
+        """The latest event, if it was for these files and settings."""
+        entry = self.entries.get(str(frame.output), {})
+        return entry if entry.get("signature") == frame.signature else {}
+
+    def record(self, frame: Frame, entry: dict[str, Any], quick_look: bytes | None = None) -> None:
+        output = str(frame.output)
+        # Once an output has been ours, it may be replaced.
+        ours = entry["status"] == "running" or self.entries.get(output, {}).get("ours", False)
+        head = {"format_version": FORMAT_VERSION, "frame": frame.name, "output": output, "signature": frame.signature}
+        entry = {
+            **head,
+            "inputs": list(map(str, frame.files)),
+            "ours": ours,
+            "at": datetime.now(UTC).isoformat(),
+            **entry,
+        }
+        try:
+            if quick_look:
+                entry["quick_look"] = f"quick-looks/{hashlib.sha256(output.encode()).hexdigest()[:16]}.jpg"
+                (self.folder / entry["quick_look"]).write_bytes(quick_look)
+            with self._path.open("a+b") as file:
+                file.seek(max(file.tell() - 1, 0))
+                file.write(b"\n" * (file.read(1) not in (b"", b"\n")) + json.dumps(entry).encode() + b"\n")
+        except OSError as error:
+            raise GeonormError(
+                f"Cannot write {self._path}: {error.strerror}. Free some space and run it again."
+            ) from error
+        self._keep(entry)

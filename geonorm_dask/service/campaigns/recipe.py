@@ -1,0 +1,150 @@
+"""A recipe: which files make which outputs, and by which steps. docs/campaigns.md explains each key."""
+
+import difflib
+import glob
+import os
+import re
+import string
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, ValidationError, field_validator
+
+from geonorm_dask.core.errors import GeonormError, check_format_version
+from geonorm_dask.core.secrets import redacted
+from geonorm_dask.geometry.crs import to_wkt
+from geonorm_dask.io.remote import Remote, located
+from geonorm_dask.io.saving import check_suffix
+from geonorm_dask.io.telemetry_files import read_text
+from geonorm_dask.service.campaigns.steps import FILE_KEYS, checked_step
+from geonorm_dask.service.settings import Settings
+
+FORMAT_VERSION = 1
+
+#: Keys that say how a campaign runs, and so change no output.
+RUNNING_KEYS = {
+    "inputs",
+    "output",
+    "group",
+    "files_per_frame",
+    "state",
+    "settle",
+    "spread",
+    "overwrite",
+    "format_version",
+}
+
+
+class Recipe(Settings):
+    format_version: int = FORMAT_VERSION
+    inputs: list[str] = Field(default_factory=list)
+    output: str = ""
+    group: str | None = None
+    files_per_frame: int | None = Field(default=None, ge=1)
+    steps: list[dict[str, Any]] = Field(default_factory=list)
+    state: str = ""
+    settle: float = Field(default=5.0, ge=0)
+    spread: bool = False
+
+    @field_validator("inputs", mode="before")
+    @classmethod
+    def _one_or_more(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str) else given
+
+
+def load_recipe(source: str | os.PathLike[str] | Mapping[str, Any], whole: bool = True) -> Recipe:
+    """Its paths are made absolute, from the file's folder. Unless it must be `whole`, it may lack inputs and output."""
+    if isinstance(source, Mapping):
+        label, folder, content = "The recipe", Path.cwd(), dict(source)
+    else:
+        path = Path(source).expanduser().absolute()
+        label, folder, content = (
+            f"The recipe {path.name}",
+            path.parent,
+            {"state": f"{path.stem}.campaign", **_parsed(path)},
+        )
+    check_format_version(label, content.get("format_version", 1), FORMAT_VERSION)
+    try:
+        recipe = Recipe(**_with_underscores(content))
+        steps = [checked_step(number, _with_underscores(step)) for number, step in enumerate(recipe.steps, 1)]
+        recipe = recipe.model_copy(update={"steps": steps})
+        _check(recipe, whole)
+    except ValidationError as error:
+        raise GeonormError(f"{label} is not valid: {'; '.join(map(_problem, error.errors()[:5]))}.") from None
+    except GeonormError as error:
+        raise GeonormError(f"{label} is not valid: {error}") from None
+    return _anchored(recipe, folder)
+
+
+def _parsed(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path, "recipe"))
+    except tomllib.TOMLDecodeError as error:
+        raise GeonormError(
+            f"The recipe {path} is not valid TOML: {error}. Write Windows paths in 'single quotes'."
+        ) from error
+
+
+def _with_underscores(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {key.replace("-", "_"): value for key, value in table.items()}
+
+
+def _problem(item: Any) -> str:
+    key = ".".join(map(str, item["loc"]))
+    if item["type"] != "extra_forbidden":
+        return f"{key}: {item['msg']}"
+    close = difflib.get_close_matches(key, Recipe.model_fields, n=1)
+    return f"unknown key {key}" + (f" (did you mean {close[0]}?)" if close else "")
+
+
+def _check(recipe: Recipe, whole: bool) -> None:
+    if recipe.crs is not None:
+        to_wkt(recipe.crs)
+    if not whole:
+        return
+    if not (recipe.inputs and recipe.output):
+        raise GeonormError("it needs `inputs`, a list of patterns, and `output`, a name with {stem} in it.")
+    try:
+        names = {*re.compile(recipe.group or "").groupindex, "stem"}
+        fields = {field for _, field, *_ in string.Formatter().parse(recipe.output) if field is not None}
+    except (re.error, ValueError) as error:
+        raise GeonormError(f"`group` must be a regular expression and `output` a template: {error}.") from error
+    if not fields or fields - names:
+        raise GeonormError(
+            f"`output` must tell the frames apart by {', '.join(f'{{{name}}}' for name in sorted(names))}."
+        )
+    check_suffix(located(redacted(recipe.output)))
+    unused = recipe.model_fields_set & {
+        "destripe",
+        "coregister",
+        "navigate",
+        "crs",
+        "resolution",
+        "bounds",
+        "like",
+        "strict",
+    }
+    if unused and recipe.steps and all(step["step"] != "normalize" for step in recipe.steps):
+        raise GeonormError(
+            f"{', '.join(sorted(unused))} is for the step normalize, which `steps` lacks. Move it into its step."
+        )
+
+
+def _anchored(recipe: Recipe, folder: Path) -> Recipe:
+    def anchored(name: Any, base: str = str(folder)) -> Any:
+        if not isinstance(name, str):
+            return name
+        return name if isinstance(path := located(name), Remote) else str(Path(base) / path)
+
+    changes: dict[str, Any] = {key: anchored(getattr(recipe, key)) for key in ("history", "like")}
+    changes["inputs"] = [anchored(name, glob.escape(str(folder))) for name in recipe.inputs]
+    changes["output"] = anchored(recipe.output, str(folder).replace("{", "{{").replace("}", "}}"))
+    changes["state"] = anchored(recipe.state or "geonorm.campaign")
+    changes["steps"] = [
+        {key: anchored(value) if key in FILE_KEYS else value for key, value in step.items()} for step in recipe.steps
+    ]
+    if any(isinstance(name and located(name), Remote) for name in (changes["state"], changes["history"])):
+        raise GeonormError("`state` and `history` are appended to, so they must be on a file system, not at a URL.")
+    return recipe.model_copy(update=changes)

@@ -1,0 +1,151 @@
+"""The steps that a recipe can hold. A step's keys are the parameters of its function."""
+
+import difflib
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pydantic import PydanticUserError, TypeAdapter, ValidationError
+
+from geonorm_dask.core.errors import GeonormError, check_choice
+from geonorm_dask.io import open
+from geonorm_dask.navigation import History, Navigation, navigate
+from geonorm_dask.navigation.navigating import METHODS as NAVIGATION_METHODS
+from geonorm_dask.radiometry import Corrections, calibrate_detectors, colorize, fuse_rows, measure_stripes
+from geonorm_dask.radiometry.colour import METHODS as COLOUR_METHODS
+from geonorm_dask.radiometry.destriping import METHODS as STRIPE_METHODS
+from geonorm_dask.registration import Coregistration, Registration, coregister, register, update_mosaic
+from geonorm_dask.service.files import grid_for_file, split_references
+from geonorm_dask.service.settings import Settings, normalize_for_file
+from geonorm_dask.warping import warp
+
+#: Keys whose text is a file's name, and those of them that are opened as images.
+_IMAGE_KEYS = ("reference", "like", "dem", "geoid", "cloud_mask")
+FILE_KEYS = (*_IMAGE_KEYS, "path", "rates", "sensitivities", "corrections")
+
+_GRID_KEYS = ("like", "crs", "resolution", "bounds", "resampling")
+_NOT_KEYS = {"self", "data", "moving", "scene", "image", "counts", "calibration", "history", "chunks", "name"}
+
+
+@dataclass
+class Work:
+    """One frame on its way. `found` collects what the steps have measured."""
+
+    name: str
+    output: Path
+    settings: Settings
+    history: History | None
+    navigation: Navigation | None = None
+    found: dict[str, Any] = field(default_factory=dict)
+
+
+def _normalize(image: Any, work: Work) -> Any:
+    result = normalize_for_file(image, work.output, work.settings, work.history)
+    work.navigation = result.navigation
+    work.found |= {
+        key: item.to_dict()
+        for key, item in (("stripes", result.corrections), ("coregistration", result.channels))
+        if item
+    }
+    return result.image
+
+
+def _destripe(image: Any, work: Work, corrections: str | None = None, **options: Any) -> Any:
+    found = Corrections.load(corrections) if corrections else measure_stripes(image, **options)
+    work.found["stripes"] = found.to_dict()
+    return found.apply(image, lasting=bool(corrections))
+
+
+def _thermal(image: Any, _: Work, cold: str, hot: str, offsets: Any = None, factor: int = 2, **options: Any) -> Any:
+    counts, *views = split_references(image, cold, hot)
+    calibration = calibrate_detectors(*views, **options)
+    return fuse_rows(counts, offsets, calibration, factor=factor) if offsets else calibration.apply(counts)
+
+
+def _navigate(image: Any, work: Work, **options: Any) -> Any:
+    work.navigation = navigate(image, history=work.history, **options)
+    return work.navigation.apply(image)
+
+
+def _measured_and_applied(label: str, measure: Callable[..., Any]) -> Callable[..., Any]:
+    def run(image: Any, work: Work, **options: Any) -> Any:
+        grid = {key: options.pop(key) for key in _GRID_KEYS if key in options}
+        found = measure(image, **options)
+        work.found[label] = found.to_dict()
+        return found.apply(image, **grid)
+
+    return run
+
+
+def _warp(image: Any, work: Work, like: Any = None, dem: Any = None, geoid: Any = None, **grid: Any) -> Any:
+    def process(scene: Any, template: Any, **options: Any) -> Any:
+        return warp(scene, like if template is None else template, dem=dem, geoid=geoid, **options)
+
+    return grid_for_file(image, work.output, process, None, **{"resampling": "auto", **grid})
+
+
+def _mosaic(image: Any, work: Work, path: str, **options: Any) -> Any:
+    work.found["mosaic"] = update_mosaic(path, image, name=work.name, **options)
+    return image
+
+
+class _Step(NamedTuple):
+    """`described` are the functions whose parameters are the step's keys."""
+
+    run: Callable[..., Any]
+    described: tuple[Callable[..., Any], ...] = ()
+    methods: tuple[str, ...] = ()
+
+
+STEPS = {
+    "normalize": _Step(_normalize),
+    "destripe": _Step(_destripe, (measure_stripes, _destripe), STRIPE_METHODS),
+    "thermal": _Step(_thermal, (calibrate_detectors, _thermal)),
+    "navigate": _Step(_navigate, (navigate,), NAVIGATION_METHODS),
+    "coregister": _Step(_measured_and_applied("coregistration", coregister), (coregister, Coregistration.apply)),
+    "colorize": _Step(lambda image, _, **options: colorize(image, **options), (colorize,), COLOUR_METHODS),
+    "register": _Step(_measured_and_applied("registration", register), (register, Registration.apply)),
+    "warp": _Step(_warp, (warp,)),
+    "mosaic": _Step(_mosaic, (update_mosaic,)),
+}
+
+
+def checked_step(number: int, table: dict[str, Any]) -> dict[str, Any]:
+    name = table.get("step")
+    check_choice(f"`step` in table {number} of the steps,", name, STEPS)
+    step = STEPS[str(name)]
+    found = [item for function in step.described for item in inspect.signature(function).parameters.items()]
+    known = {key: item for key, item in found if key not in {*_NOT_KEYS, "work", "_"} and item.kind != item.VAR_KEYWORD}
+    checked = {"step": name}
+    for key in table.keys() - {"step"}:
+        if key not in known:
+            close = difflib.get_close_matches(key, known, n=1)
+            hint = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(known) or 'the keys at the top'}."
+            raise GeonormError(f"the step {name} has no key {key}. {hint}")
+        checked[key] = (
+            table[key] if key in FILE_KEYS else _typed(f"{key} of the step {name}", table[key], known[key].annotation)
+        )
+    if missing := [key for key, item in known.items() if item.default is item.empty and key not in table]:
+        raise GeonormError(f"the step {name} needs {' and '.join(missing)}.")
+    if step.methods and "method" in table:
+        check_choice(f"method of the step {name}", table["method"], step.methods)
+    return checked
+
+
+def _typed(label: str, value: Any, annotation: Any) -> Any:
+    with suppress(PydanticUserError):  # a type that no TOML value has
+        try:
+            return TypeAdapter(annotation).validate_python(value)
+        except ValidationError as error:
+            raise GeonormError(f"{label}: {error.errors()[0]['msg']}.") from None
+    return value
+
+
+def run_step(table: dict[str, Any], image: Any, work: Work) -> Any:
+    options: dict[str, Any] = {
+        key: open(value) if key in _IMAGE_KEYS and isinstance(value, str) else value for key, value in table.items()
+    }
+    return STEPS[options.pop("step")].run(image, work, **options)

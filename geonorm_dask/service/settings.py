@@ -1,0 +1,85 @@
+"""The settings of `normalize`, as its flags and as a recipe's keys, and the chain that they steer."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from geonorm_dask.core.cluster import stage
+from geonorm_dask.io import open
+from geonorm_dask.navigation import History, Navigation
+from geonorm_dask.radiometry import Corrections
+from geonorm_dask.registration import Coregistration, coregister
+from geonorm_dask.service.files import grid_for_file
+from geonorm_dask.service.normalizing import cleaned, navigation_of, normalize
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    longitude: float | None = None
+    satellite: str | None = None
+    sweep: Literal["x", "y"] | None = None
+    latitude: float | None = None
+    height: float | None = None
+    time: str | None = None
+    bands: list[str] | None = None
+    reader: str | None = None
+    destripe: bool = True
+    coregister: str | None = None
+    navigate: Literal["auto", "limb", "coast", "history", "none"] = "auto"
+    navigate_band: str | None = None
+    matcher: Literal["gradient", "mask"] = "gradient"
+    history: str | None = None
+    temperature: dict[str, float] = Field(default_factory=dict)
+    strict: bool = False
+    crs: str | None = None
+    resolution: float | None = Field(default=None, gt=0)
+    bounds: tuple[float, float, float, float] | None = None
+    like: str | None = None
+    resampling: Literal["auto", "nearest", "bilinear", "cubic", "lanczos", "average"] = "auto"
+    dtype: Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"] | None = None
+    overwrite: bool = False
+
+    @field_validator("bands", mode="before")
+    @classmethod
+    def _with_commas(cls, given: Any) -> Any:
+        return [name.strip() for name in str(given).split(",")] if isinstance(given, str | int) else given
+
+    @field_validator("time", mode="before")
+    @classmethod
+    def _as_text(cls, given: Any) -> Any:
+        return given.isoformat() if hasattr(given, "isoformat") else given
+
+    def open(self, files: list[Any]) -> Any:
+        names = "longitude", "satellite", "sweep", "latitude", "height", "time", "bands", "reader"
+        return open(files, **{name: getattr(self, name) for name in names})
+
+
+@dataclass(frozen=True, eq=False)
+class Normalized:
+    image: Any
+    clean: Any
+    corrections: Corrections | None
+    channels: Coregistration | None
+    navigation: Navigation
+
+
+def normalize_for_file(scene: Any, output: Path, settings: Settings, history: History | str | None) -> Normalized:
+    """Computes all but the map itself."""
+    with stage("destripe"):
+        clean, corrections = cleaned(scene, settings.destripe)
+    with stage("coregister"):
+        channels = None if settings.coregister is None else coregister(clean, settings.coregister)
+    with stage("navigate"):
+        how = {"band": settings.navigate_band or (channels and channels.base), "matcher": settings.matcher}
+        navigation = navigation_of(
+            clean, settings.navigate, strict=settings.strict, history=history, temperatures=settings.temperature, **how
+        )
+    process = partial(normalize, destripe=False, coregister=channels, navigate=navigation)
+    grid = {name: getattr(settings, name) for name in ("crs", "resolution", "bounds", "resampling")}
+    return Normalized(
+        grid_for_file(clean, output, process, settings.like, **grid), clean, corrections, channels, navigation
+    )

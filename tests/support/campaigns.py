@@ -1,0 +1,30 @@
+"""Small campaigns."""
+
+import json
+
+import tomli_w
+from typer.testing import CliRunner
+
+import geonorm_dask as gn
+from geonorm_dask.cli.commands import app
+from tests.support.grids import noise, on_grid
+
+
+def geonorm(*arguments):
+    return CliRunner().invoke(app, [str(argument) for argument in arguments])
+
+
+def add_frame(folder, name, seed=0, side=60):
+    image = on_grid(noise((side, side), seed), "EPSG:4326", (10, 40, 11, 41))
+    return gn.save(image, folder / "in" / f"{name}.tif", overwrite=True)
+
+
+def write_recipe(folder, **keys):
+    path = folder / "recipe.toml"
+    path.write_text(tomli_w.dumps({"inputs": ["in/*"], "output": "out/{stem}.tif", **keys}))
+    return path
+
+
+def events(folder):
+    path = folder / "recipe.campaign" / "frames.jsonl"
+    return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
