@@ -32,8 +32,11 @@ def cpu_seconds(command):
 def memory(folder, side):
     bands = strip(side, side)
     for name, shift in (("green", 0), ("red", 2500)):
+        # The pattern repeats, so the georeferencing must be nearly right.
         pixels = bands[name].data
-        image = on_grid(pixels, "EPSG:32633", (0, shift, 10 * side, shift + 10 * side)).assign_attrs(_FillValue=65535)
+        image = on_grid(
+            pixels, "EPSG:32633", (shift / 7, shift, shift / 7 + 10 * side, shift + 10 * side)
+        ).assign_attrs(_FillValue=65535)
         gn.save(image, folder / f"{name}.zarr", overwrite=True)
     command = ["register", folder / "red.zarr", "--reference", folder / "green.zarr", "-o", folder / "out.zarr"]
     seconds, peak = run_measured([*GEONORM, *command, "--overwrite", "--quiet"])

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from geonorm_dask.navigation import navigate
     from geonorm_dask.radiometry import colorize, destripe, measure_stripes
     from geonorm_dask.registration import coregister, register, update_mosaic
+    from geonorm_dask.restoration import deblur, fuse
     from geonorm_dask.service import campaign_status, normalize, preview, run_campaign
     from geonorm_dask.simulation import simulate
     from geonorm_dask.warping import warp
@@ -24,7 +25,9 @@ __all__ = [
     "campaign_status",
     "colorize",
     "coregister",
+    "deblur",
     "destripe",
+    "fuse",
     "ground_model",
     "measure_stripes",
     "navigate",
@@ -49,6 +52,8 @@ _HOMES = {
     "campaign_status": "service",
     "preview": "service",
     "run_campaign": "service",
+    "deblur": "restoration",
+    "fuse": "restoration",
     "destripe": "radiometry",
     "measure_stripes": "radiometry",
     "ground_model": "geometry",

@@ -4,6 +4,7 @@ import doctest
 import re
 import shlex
 import shutil
+import tomllib
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from PIL import Image
+from scipy import ndimage
 from typer.testing import CliRunner
 
 import geonorm_dask as gn
@@ -45,6 +47,9 @@ MODULES = [
     "registration.bands.coregistering",
     "registration.mosaics.updating",
     "registration.scenes.registering",
+    "restoration.deblurring",
+    "restoration.fusing",
+    "restoration.points",
     "service.campaigns.running",
     "service.normalizing",
     "service.previews",
@@ -77,6 +82,10 @@ def samples(tmp_path_factory):
     gn.save(parts.pop("new"), folder / "new.tif")
     gn.save(parts["green"], folder / "base.tif")
     gn.save(xr.Dataset(parts), folder / "strip.nc")
+    for name, first in (("even", 0), ("odd", 1)):
+        gn.save(parts["green"][first::2], folder / f"{name}.tif")
+    stars = ndimage.gaussian_filter(1000.0 * (noise((200, 200)) > 0.9995), 1.2) + noise((200, 200), 1)
+    gn.save(xr.DataArray(stars), folder / "stars.tif")
     (folder / "meteor.tle").write_text(TLE)
     return folder
 
@@ -92,8 +101,8 @@ def _among_samples(samples, tmp_path, monkeypatch):
 def test_pages(page):
     for language, text in re.findall(r"```(python|console|toml)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "toml" and "inputs =" in text:
-            Path("recipe.toml").write_text(text)
-            load_recipe("recipe.toml")
+            Path("other.toml" if Path("recipe.toml").exists() else "recipe.toml").write_text(text)
+            load_recipe(tomllib.loads(text))
         elif language == "toml":
             parse_instrument(text, page.name)
         if language == "python":

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import geonorm_dask as gn
-from geonorm_dask.cli import campaigns, radiometry, raw, scenes
+from geonorm_dask.cli import campaigns, radiometry, raw, restoration, scenes
 from geonorm_dask.cli import options as flag
 from geonorm_dask.cli.bands import colorize, coregister
 from geonorm_dask.cli.running import readings, running, split_bands, tell
@@ -99,6 +99,7 @@ def normalize(
     recipe: _Recipe = None,
     destripe: flag.Destripe = True,
     coregister: flag.Coregister = None,
+    fuse: flag.Fuse = False,
     method: flag.Method = "auto",
     band: flag.Band = None,
     matcher: flag.Matcher = "gradient",
@@ -254,6 +255,8 @@ for _command in (
     coregister,
     colorize,
     scenes.register,
+    restoration.deblur,
+    restoration.fuse,
     campaigns.preview,
     raw.locate,
     raw.assemble,

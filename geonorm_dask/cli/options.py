@@ -11,8 +11,8 @@ def _flag(panel: str, text: str, *names: str, **options: Any) -> Any:
 
 
 _INPUT, _NAVIGATION, _GRID, _OUTPUT, _RUNNING = "Input", "Navigation", "Grid", "Output", "Running"
-_TELEMETRY, _SIMULATION, _STRIPES, _THERMAL = "Telemetry", "Simulation", "Stripes", "Thermal array"
-_BANDS, _COLOUR, _REGISTRATION = "Bands", "Colour", "Registration"
+_TELEMETRY, _SIMULATION, _STRIPES, _THERMAL = "Telemetry", "Simulation", "Stripes", "Detector lines"
+_BLUR, _BANDS, _COLOUR, _REGISTRATION = "Blur", "Bands", "Colour", "Registration"
 
 Inputs = Annotated[
     list[str], Argument(metavar="INPUT...", help="A file, or the bands or segments of one frame.", show_default=False)
@@ -146,6 +146,20 @@ CampaignReport = Annotated[
 ]
 PictureOutput = Annotated[Path, _flag(_OUTPUT, "A .png or .jpg file.", "--output", "-o", metavar="OUT")]
 PreviewSize = Annotated[int, _flag(_OUTPUT, "The most pixels along the longer side: 800.", metavar="PIXELS")]
+
+Smear = Annotated[float | None, _flag(_BLUR, "The length of a straight smear.", metavar="PIXELS")]
+Angle = Annotated[float, _flag(_BLUR, "Its direction, from increasing column towards increasing row.", metavar="DEG")]
+Tdi = Annotated[int | None, _flag(_BLUR, "Predict the smear of a raw push-broom with so many stages.", metavar="N")]
+Psf = Annotated[Path | None, _flag(_BLUR, "A point spread function, centred in its image.", metavar="FILE")]
+PointSources = Annotated[Path | None, _flag(_BLUR, "Estimate that from the stars in this image.", metavar="FILE")]
+Match = Annotated[Path | None, _flag(_BLUR, "Take the sharpness of this image instead.", metavar="FILE")]
+BlurMethod = Annotated[Literal["auto", "paper"], _flag(_BLUR, "auto, or the filters of Egoshkin 2019.", "--method")]
+Noise = Annotated[float | None, _flag(_BLUR, "The noise's standard deviation, if it is known.", metavar="SIGMA")]
+FilterQuality = Annotated[float, _flag(_BLUR, "The paper's mu: 1.", metavar="MU")]
+FusionMethod = Annotated[
+    Literal["auto", "polynomial", "spectral", "weighted"], _flag(_THERMAL, "The default is kriging.", "--method")
+]
+Fuse = Annotated[bool, _flag(_BANDS, "Fuse the staggered lines of raw scans, for a sharper map.", "--fuse")]
 
 HistoryFile = Annotated[Path, Argument(metavar="FILE", help="A history made with --history.", show_default=False)]
 Predict = Annotated[str | None, _flag(_NAVIGATION, "Give the forecast for this time (UTC).", metavar="ISO")]

@@ -7,7 +7,7 @@ import typer
 
 import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
-from geonorm_dask.cli.running import running, split_bands, tell
+from geonorm_dask.cli.running import row_and_column, running, split_bands, tell
 
 
 def destripe(
@@ -81,7 +81,7 @@ def thermal(
     debug: flag.Debug = False,
 ) -> None:
     """Calibrate a thermal array by its cold and hot references. With --offset, fuse its rows, which are the bands."""
-    places = [_pair(text) for text in offsets or ()]
+    places = [row_and_column(text) for text in offsets or ()]
     with running(inputs, debug, scheduler, workers):
         from geonorm_dask.radiometry import calibrate_detectors, fuse_rows
         from geonorm_dask.service.files import check_outputs, split_references
@@ -95,11 +95,3 @@ def thermal(
         tell(
             result, f"{result['failed']} of {result['detectors']} detectors have failed\nWrote {output}", as_json, quiet
         )
-
-
-def _pair(text: str) -> tuple[float, float]:
-    try:
-        row, column = (float(part) for part in text.split(","))
-    except ValueError as error:
-        raise typer.BadParameter("--offset takes ROW,COLUMN, such as 0.5,2.") from error
-    return row, column

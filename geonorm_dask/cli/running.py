@@ -74,3 +74,11 @@ def readings(given: list[str] | None) -> dict[str, float]:
         return {name: float(value) for name, value in (item.split("=") for item in given or ())}
     except ValueError as error:
         raise typer.BadParameter("--temperature takes NAME=VALUE, such as mirror=21.5.") from error
+
+
+def row_and_column(text: str) -> tuple[float, float]:
+    try:
+        row, column = (float(part) for part in (text if "," in text else f"{text},0").split(","))
+    except ValueError as error:
+        raise typer.BadParameter("--offset takes ROW or ROW,COLUMN, such as 0.5,2.") from error
+    return row, column

@@ -4,14 +4,15 @@ import bisect
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple, TypeAlias
 
 import dask.array as da
 import numpy as np
 from dask import threaded
-from dask.array.core import slices_from_chunks
-from dask.base import get_scheduler
+from dask.array.core import normalize_chunks, slices_from_chunks
+from dask.base import get_scheduler, tokenize
+from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.utils import key_split
@@ -58,6 +59,19 @@ class Window(NamedTuple):
         """The index of this window in an array that holds `outer`, or else the whole image."""
         top, left = (outer.top, outer.left) if outer else (0, 0)
         return ..., slice(self.top - top, self.bottom - top), slice(self.left - left, self.right - left)
+
+
+def grown(window: Window, margin: int, multiple: int = 1) -> Window:
+    top, left = ((edge - margin) // multiple * multiple for edge in window[::2])
+    bottom, right = (-((-edge - margin) // multiple) * multiple for edge in window[1::2])
+    return Window(top, bottom, left, right)
+
+
+def tiles(shape: Sequence[int], side: int = BLOCK_SIDE) -> list[Window]:
+    """Squares from the image's first pixel, row by row. The last are cut to it."""
+    height, width = shape[-2:]
+    corners = product(range(0, height, side), range(0, width, side))
+    return [Window(top, min(top + side, height), left, min(left + side, width)) for top, left in corners]
 
 
 def edges(chunks: Sequence[int]) -> list[int]:
@@ -139,6 +153,34 @@ def _assemble(window: Window, places: list[Window], parts: list[np.ndarray]) -> 
     for overlap, place, part in zip(overlaps, places, parts, strict=True):
         result[overlap.within(window)] = part[overlap.within(place)]
     return result
+
+
+def map_tiles(
+    label: str,
+    images: Sequence[da.Array],
+    function: Callable[..., np.ndarray],
+    job: Callable[[Window], tuple[list[Window], Any]],
+    shape: Sequence[int],
+    side: int = BLOCK_SIDE,
+) -> da.Array:
+    """A lazy image whose tiles are `function(*pixels, argument)`. `job(tile)` gives the windows and the argument.
+
+    The tiles are anchored to the result, so the inputs' chunks change nothing. Any leading dimension must be one block.
+    """
+    jobs = {(tile.top // side, tile.left // side): job(tile) for tile in tiles(shape, side)}
+    name, readers = (
+        f"{label}-{tokenize([image.name for image in images], jobs)}",
+        [WindowReader(image) for image in images],
+    )
+    tasks = {}
+    for place, (windows, argument) in jobs.items():
+        nodes = [
+            reader.node(window, (0,) * (reader.pixels.ndim - 2))
+            for reader, window in zip(readers, windows, strict=True)
+        ]
+        tasks[name, *place] = Task((name, *place), function, *nodes, DataNode(None, argument))
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=images)
+    return GatheringArray(graph, name, normalize_chunks(side, tuple(shape)), meta=np.empty((0, 0), images[0].dtype))
 
 
 def measure_windows(

@@ -137,6 +137,21 @@ class Instrument(_Table):
         group = self.group_of(channel)
         return (scans * group.detectors, group.samples) if self.scans else (scans * group.samples, group.detectors)
 
+    def with_channels_moved(self, offsets: dict[str, tuple[float, float]]) -> "Instrument":
+        """Each by (along, across) in the focal plane."""
+        content = self.model_dump()
+        for name, (along, across) in offsets.items():
+            channel = content["groups"][self.group_name(name)]["channels"][name]
+            channel.update(along=channel["along"] + float(along), across=channel["across"] + float(across))
+        return Instrument(**content)
+
+    def with_lines_merged(self, channel: str) -> "Instrument":
+        """The staggered arrays of the channel's group become one of finer detectors, where the first was."""
+        content, count = self.model_dump(), self.group_of(channel).staggered
+        group = content["groups"][self.group_name(channel)]
+        group.update(elements=group["elements"] * count, pitch=group["pitch"] / count, arrays=group["arrays"][:1])
+        return Instrument(**content)
+
     def to_toml(self) -> str:
         content = self.model_dump(mode="json", exclude_defaults=True)
         return tomli_w.dumps({"format_version": FORMAT_VERSION, **content})

@@ -152,9 +152,21 @@ class ScanView:
             )
         return rays[..., :3], rays[..., 3:]
 
-    def trace_looks(self, looks: Any, elements: Any, samples: Any) -> np.ndarray:
-        """Origins and directions side by side. A look is one array in one scan."""
-        return self._trace(self.detectors, looks, elements, samples)
+    def displacement(self, look: int, other: int, share: float) -> tuple[float, float]:
+        """Lines and samples by which the other look is ahead, at a share of the sweep. A look is an array in a scan."""
+        count, middle = self.group.elements, (self.detectors.samples - 1) * share
+        rays = self._trace(
+            self.detectors,
+            np.array([look, look, look, other]),
+            count / 2 + np.array([0, 1, 0, 0]),
+            middle + np.eye(4)[2],
+        )
+        origins, directions = rays[:, :3], rays[:, 3:]
+        distance = np.linalg.norm(frames.intersect(origins, directions)[0] - origins[0])
+        points = origins + directions * (distance if np.isfinite(distance) else np.linalg.norm(origins[0]))
+        moves = points[1:] - points[0]
+        across, along = np.linalg.lstsq(moves[:2].T, moves[2])[0]
+        return float(across), float(along)
 
     def _trace(self, detectors: Detectors, looks: Any, elements: Any, samples: Any) -> np.ndarray:
         looks, elements, samples = np.broadcast_arrays(looks, elements, samples)

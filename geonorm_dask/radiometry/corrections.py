@@ -13,9 +13,9 @@ import xarray as xr
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.figures import Displayed
 from geonorm_dask.core.images import AnyImage, bands, map_layers, with_history
+from geonorm_dask.core.planes import map_planes, planes
 from geonorm_dask.radiometry import corrections_file
 from geonorm_dask.radiometry.defects import FLAGS
-from geonorm_dask.radiometry.planes import map_planes, planes
 from geonorm_dask.radiometry.responses import Response, corrected
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ import xarray as xr
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import AnyImage, Image
 from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.planes import planes
 from geonorm_dask.radiometry import papers
 from geonorm_dask.radiometry.corrections import Corrections
 from geonorm_dask.radiometry.lines import DIRECTIONS, Layout, known_layout, neighbours
 from geonorm_dask.radiometry.measuring import examine, fitted
-from geonorm_dask.radiometry.planes import planes
 from geonorm_dask.radiometry.responses import Response, corrected
 
 METHODS = ("auto", *papers.METHODS)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from geonorm_dask.geometry import frames
 from geonorm_dask.geometry.metadata import read_geometry
 from geonorm_dask.geometry.scanner import RawFrame, ScanView
 from geonorm_dask.geometry.swath import Swath
@@ -64,7 +63,7 @@ def _raw_layout(view: ScanView) -> Layout:
 def _join(view: ScanView, look: int, other: int) -> np.ndarray:
     """Links between two looks, a look being one array in one scan: where they overlap, or else where they abut."""
     count = view.group.elements
-    found = np.array([_displacement(view, look, other, share) for share in (0.2, 0.5, 0.8)])
+    found = np.array([view.displacement(look, other, share) for share in (0.2, 0.5, 0.8)])
     across, along = found[1].tolist()
     nothing = np.empty((0, 3), int)
     # A mirror turns its image as it sweeps, and lines that cross one another would mislead.
@@ -77,17 +76,3 @@ def _join(view: ScanView, look: int, other: int) -> np.ndarray:
     if not theirs.size:
         ours, theirs = (np.array([end]) for end in (count - 1, 0)[:: 1 if step > 0 else -1])
     return np.stack([look * count + ours, other * count + theirs, np.full(len(ours), -round(along))], axis=1)
-
-
-def _displacement(view: ScanView, look: int, other: int, share: float) -> tuple[float, float]:
-    """How many lines and samples the other look is ahead, at that share of the scan."""
-    count, middle = view.group.elements, (view.detectors.samples - 1) * share
-    rays = view.trace_looks(
-        np.array([look, look, look, other]), count / 2 + np.array([0, 1, 0, 0]), middle + np.eye(4)[2]
-    )
-    origins, directions = rays[:, :3], rays[:, 3:]
-    distance = np.linalg.norm(frames.intersect(origins, directions)[0] - origins[0])
-    points = origins + directions * (distance if np.isfinite(distance) else np.linalg.norm(origins[0]))
-    moves = points[1:] - points[0]
-    across, along = np.linalg.lstsq(moves[:2].T, moves[2])[0]
-    return float(across), float(along)

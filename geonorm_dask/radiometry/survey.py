@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from geonorm_dask.core.blocks import Window, measure_windows
+from geonorm_dask.core.blocks import Window, measure_windows, tiles
 from geonorm_dask.core.compiling import summing_kernel
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.radiometry.impulses import sample_impulses
@@ -65,17 +65,13 @@ class _Part(NamedTuple):
 def survey(pixels: da.Array, layouts: Sequence[Layout]) -> Survey:
     """Computes."""
     height, width = pixels.shape
-    tiles = [
-        Window(top, min(top + BLOCK_SIDE, height), left, min(left + BLOCK_SIDE, width))
-        for top in range(0, height, BLOCK_SIDE)
-        for left in range(0, width, BLOCK_SIDE)
-    ]
+    squares = tiles(pixels.shape)
     tables = [_empty_tables(layout, (height, width)) for layout in layouts]
-    shares = [[_part(table, tile) for table in tables] for tile in tiles]
-    jobs = [(_reach(tile, parts), (tile, parts)) for tile, parts in zip(tiles, shares, strict=True)]
+    shares = [[_part(table, tile) for table in tables] for tile in squares]
+    jobs = [(_reach(tile, parts), (tile, parts)) for tile, parts in zip(squares, shares, strict=True)]
     plateaus: Counter[Any] = Counter()
     impulses, sampled = [], 0
-    for tile, parts, result in zip(tiles, shares, measure_windows("survey", pixels, _measure, jobs), strict=True):
+    for tile, parts, result in zip(squares, shares, measure_windows("survey", pixels, _measure, jobs), strict=True):
         sums, flats, (heights, count) = result
         for table, part, found in zip(tables, parts, sums, strict=True):
             _store(table, _turned(tile, part.turned), part, *found)

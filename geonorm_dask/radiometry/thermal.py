@@ -8,15 +8,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task
 
-from geonorm_dask.core.blocks import Window, WindowReader, edges
+from geonorm_dask.core.blocks import Window, map_tiles
 from geonorm_dask.core.compiling import kernel
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.images import STORAGE_KEYS, bands, check_image, decoded, lazy_pixels, with_history
-from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 
@@ -170,19 +166,15 @@ def fuse_rows(
 
 
 def _fuse(pixels: da.Array, places: np.ndarray, quality: np.ndarray, factor: int) -> da.Array:
-    shape = pixels.shape[1] * factor, pixels.shape[2]
-    chunks = da.core.normalize_chunks(BLOCK_SIDE, shape)
-    name, reader, tasks = f"fuse-rows-{tokenize(pixels.name, places, quality, factor)}", WindowReader(pixels), {}
-    (rows, columns), (lowest, highest) = map(edges, chunks), (places.min(axis=0), places.max(axis=0))
-    for row, column in np.ndindex(len(chunks[0]), len(chunks[1])):
-        block = Window(rows[row], rows[row + 1], columns[column], columns[column + 1])
+    lowest, highest = places.min(axis=0), places.max(axis=0)
+
+    def job(block: Window) -> tuple[list[Window], Any]:
         top, bottom = math.floor(block.top / factor - highest[0]) - 2, math.ceil(block.bottom / factor - lowest[0]) + 2
         window = Window(top, bottom, block.left - math.ceil(highest[1]), block.right - math.floor(lowest[1]) + 1)
         window = window.intersection(Window.whole(pixels.shape))
-        job = DataNode(None, (block, window, places, quality[:, window.top : window.bottom], factor))
-        tasks[name, row, column] = Task((name, row, column), _fuse_block, reader.node(window, (0,)), job)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[pixels])
-    return da.Array(graph, name, chunks, meta=np.empty((0, 0), pixels.dtype))
+        return [window], (block, window, places, quality[:, window.top : window.bottom], factor)
+
+    return map_tiles("fuse-rows", [pixels], _fuse_block, job, (pixels.shape[1] * factor, pixels.shape[2]))
 
 
 def _fuse_block(pixels: np.ndarray, job: tuple[Any, ...]) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from geonorm_dask.core.errors import check_choice
+from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.images import AnyImage, Image, all_bands, bands, is_measurement, layers, map_layers
 from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.geometry import crs as reference_systems
@@ -27,6 +27,8 @@ from geonorm_dask.radiometry import Corrections, measure_stripes
 from geonorm_dask.registration import Coregistration
 from geonorm_dask.registration import coregister as measure_bands
 from geonorm_dask.registration.bands.scanners import FOCAL_PLANE
+from geonorm_dask.restoration import fuse as fuse_lines
+from geonorm_dask.restoration.fusing import has_staggered_lines
 from geonorm_dask.warping import warp
 from geonorm_dask.warping.images import RESAMPLING
 
@@ -37,6 +39,7 @@ def normalize(
     *,
     destripe: bool | Corrections = True,
     coregister: str | int | Coregistration | None = None,
+    fuse: bool = False,
     navigate: str | Navigation = "auto",
     history: History | str | os.PathLike[str] | None = None,
     strict: bool = False,
@@ -59,6 +62,8 @@ def normalize(
         Whether to remove significant stripes and repair defects first, or corrections that were measured on `data`.
     coregister
         A band to bring the others onto, by name or number from 1, or a result of `coregister`. It is then navigated.
+    fuse
+        Whether the staggered lines of raw scans are fused, which gives a sharper map than interleaving them.
     navigate
         A method of `navigate`, or a navigation that has already been made.
     history, strict
@@ -82,6 +87,9 @@ def normalize(
     if not isinstance(navigation, Navigation):
         navigation = navigation_of(data, navigation, history=history, strict=strict, band=channels and channels.base)
     grid = {"like": like, "crs": crs, "resolution": resolution, "bounds": bounds}
+    if fuse and not has_staggered_lines(data):
+        raise GeonormError("Only raw scans with staggered lines can be fused here. Leave out --fuse.")
+    data = fuse_lines(data) if fuse else data
     if channels is None:
         return _mapped(data, navigation, resampling, **grid)
     if channels.model == FOCAL_PLANE:

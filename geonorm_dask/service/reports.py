@@ -14,6 +14,7 @@ from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.figures import embedded
 from geonorm_dask.core.images import Image, bands, layers
+from geonorm_dask.core.planes import planes
 from geonorm_dask.core.secrets import redacted
 from geonorm_dask.core.version import __version__
 from geonorm_dask.io.remote import located
@@ -22,7 +23,6 @@ from geonorm_dask.navigation import Navigation
 from geonorm_dask.navigation.coast import Landmark
 from geonorm_dask.navigation.raw import as_disk
 from geonorm_dask.radiometry import Corrections
-from geonorm_dask.radiometry.planes import planes
 from geonorm_dask.registration import Coregistration, Registration
 from geonorm_dask.service.band_reports import band_sections
 from geonorm_dask.service.pictures import draw_before_and_after, draw_landmarks, draw_with_shorelines

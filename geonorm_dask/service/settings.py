@@ -29,6 +29,7 @@ class Settings(BaseModel):
     reader: str | None = None
     destripe: bool = True
     coregister: str | None = None
+    fuse: bool = False
     navigate: Literal["auto", "limb", "coast", "history", "none"] = "auto"
     navigate_band: str | None = None
     matcher: Literal["gradient", "mask"] = "gradient"
@@ -78,7 +79,7 @@ def normalize_for_file(scene: Any, output: Path, settings: Settings, history: Hi
         navigation = navigation_of(
             clean, settings.navigate, strict=settings.strict, history=history, temperatures=settings.temperature, **how
         )
-    process = partial(normalize, destripe=False, coregister=channels, navigate=navigation)
+    process = partial(normalize, destripe=False, coregister=channels, fuse=settings.fuse, navigate=navigation)
     grid = {name: getattr(settings, name) for name in ("crs", "resolution", "bounds", "resampling")}
     return Normalized(
         grid_for_file(clean, output, process, settings.like, **grid), clean, corrections, channels, navigation

@@ -9,8 +9,7 @@ import dask.array as da
 import numpy as np
 from scipy import ndimage
 
-from geonorm_dask.core.blocks import Window, measure_pairs
-from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.blocks import Window, measure_pairs, tiles
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.matching.dense import sample, spline_coefficients
 
@@ -32,14 +31,9 @@ class Pair:
         self, label: str, measure: Callable[["Tile", Any], Any], shift: BandShift, halo: int, options: Any
     ) -> Iterator[tuple[Window, Any]]:
         """Computes `measure(tile, options)` for each tile that both bands cover. Tiles are anchored to the base."""
-        height, width = self.base.shape
-        tiles = [
-            Window(top, min(top + BLOCK_SIDE, height), left, min(left + BLOCK_SIDE, width))
-            for top in range(0, height, BLOCK_SIDE)
-            for left in range(0, width, BLOCK_SIDE)
-        ]
-        for first in range(0, len(tiles), _TILES_AT_ONCE):
-            jobs = [job for tile in tiles[first : first + _TILES_AT_ONCE] if (job := self._job(tile, shift, halo))]
+        squares = tiles(self.base.shape)
+        for first in range(0, len(squares), _TILES_AT_ONCE):
+            jobs = [job for tile in squares[first : first + _TILES_AT_ONCE] if (job := self._job(tile, shift, halo))]
             work = [(frame, source, (measure, options, own, frame, source, part)) for own, frame, source, part in jobs]
             yield from zip(
                 (job[0] for job in jobs), measure_pairs(label, self.base, self.moving, _run, work), strict=True

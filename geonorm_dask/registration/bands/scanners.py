@@ -64,9 +64,5 @@ def with_channels_moved(image: AnyImage, offsets: dict[str, tuple[float, float]]
 
 
 def _moved(frame: RawFrame, offsets: dict[str, tuple[float, float]]) -> RawFrame:
-    instrument = frame.acquisition.instrument
-    content = instrument.model_dump()
-    for name, (along, across) in offsets.items():
-        channel = content["groups"][instrument.group_name(name)]["channels"][name]
-        channel.update(along=channel["along"] + float(along), across=channel["across"] + float(across))
-    return replace(frame, acquisition=replace(frame.acquisition, instrument=type(instrument)(**content)))
+    instrument = frame.acquisition.instrument.with_channels_moved(offsets)
+    return replace(frame, acquisition=replace(frame.acquisition, instrument=instrument))

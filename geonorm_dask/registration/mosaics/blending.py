@@ -8,29 +8,19 @@ import dask.array as da
 import numpy as np
 from scipy import ndimage
 
-from geonorm_dask.core.blocks import Window, measure_pairs
+from geonorm_dask.core.blocks import Window, grown, measure_pairs, tiles
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.io.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic
 from geonorm_dask.matching.features import block_means
-from geonorm_dask.registration.scenes.views import grown
 
 _MOST_SAMPLES, _LEAST_SAMPLES, _LEAST_LIKENESS = 200_000, 50, 0.5
 _CHUNKS_AT_ONCE = 64
 
 
-def _tiles(shape: tuple[int, ...], side: int) -> list[Window]:
-    whole = Window.whole(shape)
-    return [
-        whole.intersection(Window(top, top + side, left, left + side))
-        for top in range(0, shape[-2], side)
-        for left in range(0, shape[-1], side)
-    ]
-
-
 def match_brightness(new: da.Array, old: da.Array) -> tuple[float, float] | None:
     """Computes. The gain and offset that give the scene the mosaic's mean and contrast where the two agree."""
     factor = 2 ** max(math.ceil(math.log2(new.size / _MOST_SAMPLES) / 2), 2)
-    jobs = [(tile, tile, min(factor, BLOCK_SIDE)) for tile in _tiles(new.shape, BLOCK_SIDE)]
+    jobs = [(tile, tile, min(factor, BLOCK_SIDE)) for tile in tiles(new.shape)]
     ours, theirs = samples = np.hstack(measure_pairs("brightness", new, old, _paired_means, jobs)).astype(np.float64)
     if len(ours) < _LEAST_SAMPLES or not samples.std(axis=1).all():
         return None
@@ -68,9 +58,9 @@ def blended(
     names, around = [*mosaic.content["bands"], SOURCE, DATE], grown(window, BLOCK_SIDE)
     # The marks are whole numbers that float64 holds exactly, and so ride with the bands.
     old = da.stack([mosaic.pixels(name, around).astype(np.float64) for name in names]).rechunk({0: -1}, method="tasks")
-    new, tiles = new.rechunk({0: -1}, method="tasks"), _tiles(window.shape, CHUNK)
-    for first in range(0, len(tiles), _CHUNKS_AT_ONCE):
-        batch = tiles[first : first + _CHUNKS_AT_ONCE]
+    new, chunks = new.rechunk({0: -1}, method="tasks"), tiles(window.shape, CHUNK)
+    for first in range(0, len(chunks), _CHUNKS_AT_ONCE):
+        batch = chunks[first : first + _CHUNKS_AT_ONCE]
         frames = [grown(tile, feather) for tile in batch]
         jobs = [(frame, Window(*(edge + BLOCK_SIDE for edge in frame)), (stamp, feather)) for frame in frames]
         for tile, layers in zip(batch, measure_pairs("blend", new, old, _blend, jobs), strict=True):

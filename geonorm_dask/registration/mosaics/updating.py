@@ -13,10 +13,9 @@ import xarray as xr
 import xxhash
 from filelock import FileLock
 
-from geonorm_dask.core.blocks import Window, measure_windows
+from geonorm_dask.core.blocks import Window, grown, measure_windows, tiles
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import Image, decoded, is_measurement, lazy_pixels
-from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.core.times import parse_time
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
@@ -31,7 +30,7 @@ from geonorm_dask.registration.scenes.measuring import NoOverlap
 from geonorm_dask.registration.scenes.models import MODELS
 from geonorm_dask.registration.scenes.registering import measurable, register
 from geonorm_dask.registration.scenes.result import Registration
-from geonorm_dask.registration.scenes.views import footprint, grown
+from geonorm_dask.registration.scenes.views import footprint
 from geonorm_dask.warping import warp
 
 # Pixels on each side of the first scene into which a mosaic without bounds can grow. Empty chunks take no room.
@@ -165,14 +164,8 @@ def _fingerprint(bands: dict[str, xr.DataArray]) -> str:
     """Of the pixels and their place, whatever the file is called."""
     digest = xxhash.xxh3_128()
     for band in bands.values():
-        tiles = [
-            Window(top, top + BLOCK_SIDE, left, left + BLOCK_SIDE)
-            for top in range(0, band.shape[0], BLOCK_SIDE)
-            for left in range(0, band.shape[1], BLOCK_SIDE)
-        ]
-        digest.update(
-            b"".join(measure_windows("fingerprint", lazy_pixels(band), _digest, [(tile, None) for tile in tiles]))
-        )
+        jobs = [(tile, None) for tile in tiles(band.shape)]
+        digest.update(b"".join(measure_windows("fingerprint", lazy_pixels(band), _digest, jobs)))
         if model := model_of(band):
             digest.update(
                 np.round(model.to_ground(np.array([0.0, 99.0]), np.array([0.0, 99.0]), LONGITUDE_LATITUDE), 8).tobytes()

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import dask
 import numpy as np
 
-from geonorm_dask.core.blocks import Window
+from geonorm_dask.core.blocks import Window, grown
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.geometry.correction import Correction
 from geonorm_dask.matching.directions import FLAT, NO_DATA
@@ -14,7 +14,7 @@ from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes import rough
 from geonorm_dask.registration.scenes.models import Choice, choose, fit_local, fit_plane
 from geonorm_dask.registration.scenes.ties import tie_points
-from geonorm_dask.registration.scenes.views import IDENTITY, Views, grown
+from geonorm_dask.registration.scenes.views import IDENTITY, Views
 
 _OVERVIEW_SIDE, _LONGEST_OVERVIEW = 160, 1200
 _LEAST_SIDE, _LEAST_POINTS, _LEAST_SHARE = 48, 8, 0.08

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from geonorm_dask.core.blocks import grown
 from geonorm_dask.core.fitting import Unknown, fit_robustly
 from geonorm_dask.core.images import lazy_pixels
 from geonorm_dask.geometry import frames
@@ -22,7 +23,7 @@ from geonorm_dask.registration.scenes.maps import on_grid
 from geonorm_dask.registration.scenes.measuring import measure
 from geonorm_dask.registration.scenes.models import Choice, fit_plane
 from geonorm_dask.registration.scenes.smoothing import Kriging, Lattice, robust_weights
-from geonorm_dask.registration.scenes.views import IDENTITY, Views, footprint, grown
+from geonorm_dask.registration.scenes.views import IDENTITY, Views, footprint
 from geonorm_dask.warping import warp
 from geonorm_dask.warping.terrain import Terrain
 

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from geonorm_dask.core.blocks import Window, measure_pairs
-from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.blocks import grown, measure_pairs, tiles
 from geonorm_dask.geometry.correction import Correction
 from geonorm_dask.matching.dense import SQUARE, detail, shift_equations
 from geonorm_dask.matching.directions import FLAT, ISOLATED, NO_DATA, OFF_FRAGMENT, OUTLIER, features, match_windows
 from geonorm_dask.registration.points import Points
-from geonorm_dask.registration.scenes.views import Views, grown
+from geonorm_dask.registration.scenes.views import Views
 
 WINDOW = 32
 
@@ -30,12 +29,8 @@ def tie_points(views: Views, correction: Correction, factor: int, search: int, p
         return Points.joined([])
     window = grown(views.shared(correction), 0, step * factor)
     height, width = (size // factor for size in window.shape)
-    tiles = [
-        Window(top, min(top + BLOCK_SIDE, height), left, min(left + BLOCK_SIDE, width))
-        for top in range(0, height, BLOCK_SIDE)
-        for left in range(0, width, BLOCK_SIDE)
-    ]
-    jobs = [(grown(tile, _HALO), grown(tile, _HALO), (tile, step, search, precise)) for tile in tiles]
+    squares = tiles((height, width))
+    jobs = [(grown(tile, _HALO), grown(tile, _HALO), (tile, step, search, precise)) for tile in squares]
     found = Points.joined(measure_pairs("tie-points", *views.at(window, factor, correction, precise), _in_tile, jobs))
     places, targets = ((part + 0.5) * factor - 0.5 + (window.top, window.left) for part in found[:2])
     # Windows that overlap are worth less than their number.

@@ -7,7 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from geonorm_dask.core.blocks import Window
+from geonorm_dask.core.blocks import Window, grown
 from geonorm_dask.geometry.correction import CorrectedModel, Correction
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import Reprojection, reprojection
@@ -46,12 +46,6 @@ def pixel_size(model: Any, frame: Grid) -> float:
 def coarser(grid: Grid, factor: float) -> Grid:
     shape = math.ceil(grid.shape[0] / factor), math.ceil(grid.shape[1] / factor)
     return grid.part((factor - 1) / 2, (factor - 1) / 2, shape, (factor, factor))
-
-
-def grown(window: Window, margin: int, multiple: int = 1) -> Window:
-    top, left = ((edge - margin) // multiple * multiple for edge in window[::2])
-    bottom, right = (-((-edge - margin) // multiple) * multiple for edge in window[1::2])
-    return Window(top, bottom, left, right)
 
 
 @dataclass(frozen=True, eq=False)

@@ -119,6 +119,7 @@ def _check(recipe: Recipe, whole: bool) -> None:
     unused = recipe.model_fields_set & {
         "destripe",
         "coregister",
+        "fuse",
         "navigate",
         "crs",
         "resolution",

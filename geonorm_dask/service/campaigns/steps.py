@@ -18,12 +18,14 @@ from geonorm_dask.radiometry import Corrections, calibrate_detectors, colorize, 
 from geonorm_dask.radiometry.colour import METHODS as COLOUR_METHODS
 from geonorm_dask.radiometry.destriping import METHODS as STRIPE_METHODS
 from geonorm_dask.registration import Coregistration, Registration, coregister, register, update_mosaic
+from geonorm_dask.restoration import deblur, fuse
+from geonorm_dask.restoration.weights import REACH as FUSION_METHODS
 from geonorm_dask.service.files import grid_for_file, split_references
 from geonorm_dask.service.settings import Settings, normalize_for_file
 from geonorm_dask.warping import warp
 
 #: Keys whose text is a file's name, and those of them that are opened as images.
-_IMAGE_KEYS = ("reference", "like", "dem", "geoid", "cloud_mask")
+_IMAGE_KEYS = ("reference", "like", "dem", "geoid", "cloud_mask", "psf", "match")
 FILE_KEYS = (*_IMAGE_KEYS, "path", "rates", "sensitivities", "corrections")
 
 _GRID_KEYS = ("like", "crs", "resolution", "bounds", "resampling")
@@ -104,6 +106,8 @@ STEPS = {
     "normalize": _Step(_normalize),
     "destripe": _Step(_destripe, (measure_stripes, _destripe), STRIPE_METHODS),
     "thermal": _Step(_thermal, (calibrate_detectors, _thermal)),
+    "deblur": _Step(lambda image, _, **options: deblur(image, **options), (deblur,), ("auto", "paper")),
+    "fuse": _Step(lambda image, _, **options: fuse(image, **options), (fuse,), tuple(FUSION_METHODS)),
     "navigate": _Step(_navigate, (navigate,), NAVIGATION_METHODS),
     "coregister": _Step(_measured_and_applied("coregistration", coregister), (coregister, Coregistration.apply)),
     "colorize": _Step(lambda image, _, **options: colorize(image, **options), (colorize,), COLOUR_METHODS),

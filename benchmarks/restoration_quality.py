@@ -1,0 +1,94 @@
+"""Deblurring beside scikit-image at its best settings, with times and memory; and fusion beside a spline."""
+
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import dask
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+from skimage import restoration
+
+import geonorm_dask as gn
+from benchmarks.chain_speed import GEONORM
+from benchmarks.coregister_speed import strip
+from benchmarks.timing import run_measured
+from tests.support.blurs import SCENES, blurred, by_spline, rms, scene, shifted_lines, smear_kernel
+
+
+def timed(function):
+    start = time.process_time()
+    return function(), time.process_time() - start
+
+
+def peers(image, kernel, truth):
+    """On a mirrored image, which suits them much better than wrapping. Each best error comes with its time."""
+    pad = len(kernel)
+    padded, inner = np.pad(image, pad, "symmetric"), np.s_[pad:-pad, pad:-pad]
+    wiener = [partial(restoration.wiener, padded, kernel, balance, clip=False) for balance in np.geomspace(3e-4, 3, 9)]
+    positive = np.float32(kernel.clip(0) / kernel.clip(0).sum())
+    lucy = [partial(restoration.richardson_lucy, padded, positive, count, clip=False) for count in (5, 15, 40, 100)]
+    return [
+        min((rms(found[inner] - truth), seconds) for found, seconds in map(timed, group)) for group in (wiener, lucy)
+    ]
+
+
+def width(image, smear, angle):
+    """Of a faint point's restored image along the smear, at half its height."""
+    spot, kernel, middle = np.zeros_like(image), smear_kernel(smear, angle), np.array(image.shape) // 2
+    spot[tuple(slice(place - len(kernel) // 2, place + len(kernel) // 2 + 1) for place in middle)] = (
+        0.1 * image.std() * kernel
+    )
+    before, after = (gn.deblur(xr.DataArray(part), smear=smear, angle=angle).values for part in (image, image + spot))
+    steps = np.arange(-smear, smear, 0.05)
+    profile = ndimage.map_coordinates(
+        after - before, middle[:, None] + np.outer([np.sin(np.radians(angle)), np.cos(np.radians(angle))], steps)
+    )
+    return 0.05 * np.sum(profile > profile.max() / 2)
+
+
+def deblurring(name, smear, angle):
+    image, truth = blurred(scene(name), kernel := smear_kernel(smear, angle))
+    ours, paper = (
+        timed(lambda method=method: gn.deblur(xr.DataArray(image), smear=smear, angle=angle, method=method).values)
+        for method in ("auto", "paper")
+    )
+    found = [(rms(result - truth), seconds) for result, seconds in (ours, paper)] + peers(image, kernel, truth)
+    figures = [
+        f"{label} {error / rms(image - truth):.2f} in {seconds:.1f} s"
+        for label, (error, seconds) in zip(("default", "paper", "Wiener", "Lucy"), found, strict=True)
+    ]
+    print(f"{name}, {smear} px:", *figures, f"width {width(image, smear, angle):.1f} px", sep="; ", flush=True)
+
+
+def fusion(name, offsets):
+    images, truth = shifted_lines(scene(name), offsets)
+    spline = rms((by_spline(images, offsets) - truth)[4:-4])
+    methods = "auto", "polynomial", "spectral", "weighted"
+    results = (gn.fuse([xr.DataArray(image) for image in images], offsets=offsets, method=method) for method in methods)
+    print(
+        f"{name}, {offsets}, of the spline's error:",
+        [round(rms((found - truth)[4:-4]) / spline, 2) for found in results],
+    )
+
+
+def memory(side):
+    with tempfile.TemporaryDirectory() as name:
+        source = gn.save(strip(side, side).green, Path(name) / "in.zarr")
+        seconds, peak = run_measured(
+            [*GEONORM, "deblur", source, "--smear", 5, "-o", Path(name) / "out.zarr", "--quiet"]
+        )
+    print(f"{side} x {side}: {seconds:.0f} s, {peak / 1e9:.2f} GB")
+
+
+if __name__ == "__main__":
+    with dask.config.set(scheduler="sync"):
+        for name in SCENES:
+            for case in ((9.4, 30), (98, 105)):
+                deblurring(name, *case)
+            for offsets in ((0, 0.3), (0, 0.4, -0.3, 0.15)):
+                fusion(name, offsets)
+    for side in (3000, 9500):
+        memory(side)

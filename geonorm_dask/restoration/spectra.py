@@ -1,0 +1,107 @@
+"""The scene's spectrum and the noise, from the periodograms of some fragments."""
+
+import math
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from scipy import fft, ndimage, optimize
+
+from geonorm_dask.core.blocks import Window, measure_patches
+from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.restoration.blurs import Blur, frequencies
+
+_SAMPLED_PIXELS = 3_000_000
+_LEAST_VALID = 0.6
+
+
+class Spectrum(NamedTuple):
+    """A power of `level` at 0.1 cycles a pixel that falls by a power law and by optics, and the noise's variance."""
+
+    level: float
+    slope: float
+    softness: float
+    noise: float
+
+    def power(self, shape: tuple[int, ...]) -> np.ndarray:
+        down, across = frequencies(shape)
+        squares = (down**2 + across**2 + np.float32(1e-5)) * 100
+        return np.asarray(
+            self.level
+            * np.exp(np.float32(-self.slope / 2) * np.log(squares) - np.float32(self.softness / 100) * squares)
+        )
+
+
+def fragments(shape: tuple[int, ...], side: int, pixels: int = _SAMPLED_PIXELS) -> list[Window]:
+    """Evenly spread, and overlapping by half where the image is small."""
+    height, width = min(side, shape[0]), min(side, shape[1])
+    thinning = max(math.sqrt(4 * math.prod(shape) / pixels), 1)
+    tops, lefts = (
+        np.linspace(0, size - part, math.ceil((2 * size / part - 1) / thinning)).astype(int).tolist()
+        for size, part in zip(shape, (height, width), strict=True)
+    )
+    return [Window(top, top + height, left, left + width) for top in tops for left in lefts]
+
+
+def filled(pixels: np.ndarray) -> np.ndarray:
+    """With nodata taken from the nearest valid pixels, and smoothed so that it adds no edges of its own."""
+    if (valid := np.isfinite(pixels)).all() or not valid.any():
+        return np.nan_to_num(pixels, posinf=0, neginf=0)
+    nearest = pixels[tuple(ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True))]
+    return np.where(valid, pixels, ndimage.uniform_filter(nearest, 5))
+
+
+def taper(shape: tuple[int, ...]) -> np.ndarray:
+    window = np.outer(*(np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2 for size in shape))
+    return np.asarray(window / np.sqrt(np.sum(window**2)), np.float32)
+
+
+def _periodogram(pixels: np.ndarray, _: Any) -> np.ndarray | None:
+    if (share := np.isfinite(pixels).mean()) < _LEAST_VALID or not np.ptp(values := filled(pixels)):
+        return None
+    return np.asarray(np.abs(fft.rfft2((values - values.mean()) * taper(values.shape))) ** 2 / share)
+
+
+def fit_spectrum(pixels: da.Array, blur: Blur, noise: float | None) -> Spectrum:
+    """Computes, on up to a few million pixels. Whittle's likelihood, with the leakage of the taper in the model."""
+    side = int(np.clip(2 ** math.ceil(math.log2(2.5 * blur.size.max() + 1)), 128, 1024))
+    # Smaller fragments may fit between holes.
+    for windows in (fragments(pixels.shape, size) for size in (side, side // 4)):
+        found = [
+            item
+            for item in measure_patches("spectrum", pixels, _periodogram, [(part, None) for part in windows])
+            if item is not None
+        ]
+        if found:
+            return _likeliest(np.array(found, np.float64).mean(axis=0), windows[0].shape, blur, noise)
+    raise GeonormError("The image is blank or mostly nodata, so its noise cannot be told from its detail.")
+
+
+def _likeliest(seen: np.ndarray, shape: tuple[int, int], blur: Blur, noise: float | None) -> Spectrum:
+    double = 2 * shape[0], 2 * shape[1]
+    passed = np.abs(blur.transfer(double)).astype(np.float64) ** 2
+    leakage = fft.irfft2(np.abs(fft.rfft2(taper(shape).astype(np.float64), double)) ** 2, double)
+    radius = np.hypot(*frequencies(shape))
+    used, unit = radius > 3 / min(shape), float(np.quantile(seen, 0.2)) or float(seen.mean())
+    # Each octave counts alike in part, or the many frequencies that hold only noise would decide the slope.
+    weights, seen = 1 / np.maximum(radius[used], 0.05), seen[used]
+
+    def spectrum(values: np.ndarray) -> Spectrum:
+        return Spectrum(
+            unit * math.exp(values[0]),
+            values[1],
+            10 * values[2],
+            unit * math.exp(values[3]) if noise is None else noise**2,
+        )
+
+    def residuals(values: np.ndarray) -> np.ndarray:
+        model = spectrum(values)
+        expected = fft.rfft2(fft.irfft2(model.power(double) * passed, double) * leakage).real[::2, ::2][used]
+        ratio = np.maximum(seen / (np.maximum(expected, 0) + model.noise), 1e-12)
+        return np.asarray(np.sign(ratio - 1) * np.sqrt(2 * weights * np.maximum(ratio - 1 - np.log(ratio), 0)))
+
+    start = np.array([5.0, 2.3, 0.3, 0.0])
+    found = optimize.least_squares(
+        residuals, start, bounds=([-20, 1, 0, -12], [40, 4, 6, 6]), diff_step=1e-3, ftol=1e-3, xtol=1e-2, max_nfev=25
+    )
+    return Spectrum(*map(float, spectrum(found.x)))
