@@ -159,7 +159,7 @@ FilterQuality = Annotated[float, _flag(_BLUR, "The paper's mu: 1.", metavar="MU"
 FusionMethod = Annotated[
     Literal["auto", "polynomial", "spectral", "weighted"], _flag(_THERMAL, "The default is kriging.", "--method")
 ]
-Fuse = Annotated[bool, _flag(_BANDS, "Fuse the staggered lines of raw scans, for a sharper map.", "--fuse")]
+Fuse = Annotated[bool, _flag(_BANDS, "Fuse the staggered lines of raw scans first.", "--fuse")]
 
 HistoryFile = Annotated[Path, Argument(metavar="FILE", help="A history made with --history.", show_default=False)]
 Predict = Annotated[str | None, _flag(_NAVIGATION, "Give the forecast for this time (UTC).", metavar="ISO")]

@@ -123,7 +123,7 @@ def _deblurred(
         raise GeonormError(f"The blur is longer than the image or than {_LONGEST_BLUR} pixels: {longest.round(1)}.")
     slope = max(np.abs(np.diff(sampled, axis=0)).max() * 8 / height, np.abs(np.diff(sampled, axis=1)).max() * 4 / width)
     side = int(np.clip(2 ** math.floor(math.log2(_STEADY_SMEAR / (slope + 1e-9))), _SMALLEST_TILE, BLOCK_SIDE))
-    spectrum, halo = fit_spectrum(pixels, usual, noise), int(2 * Blur(tuple(longest), psf).size.max()) + 32
+    spectrum, halo = fit_spectrum(pixels, usual, noise), _halo(Blur(tuple(longest), psf).size.max())
 
     def job(tile: Window) -> tuple[list[Window], Any]:
         window = grown(tile, halo).intersection(Window.whole(pixels.shape))
@@ -131,6 +131,11 @@ def _deblurred(
         return [window], (tile.within(window), blur, spectrum, quality)
 
     return map_tiles("deblur", [pixels], _restore_tile, job, pixels.shape, side)
+
+
+def _halo(length: float) -> int:
+    """A short blur is undone more fully, and so its filter reaches further for its length."""
+    return int(min(6 * length + 48, 2 * length + 100))
 
 
 def _restore_tile(pixels: np.ndarray, job: tuple[Any, ...]) -> np.ndarray:

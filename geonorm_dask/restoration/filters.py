@@ -53,7 +53,12 @@ def _completed(values: np.ndarray, known: np.ndarray, power: np.ndarray) -> np.n
     inverse, guide = 1 / power, np.minimum(power, np.float32(np.quantile(power[::3, ::3], 0.995)))
 
     def filtered(part: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        return np.asarray(fft.irfft2(fft.rfft2(part) * gain, shape) * missing)
+        # In place and axis by axis, as most of the time is spent here.
+        spectrum = fft.rfft2(part)
+        spectrum *= gain
+        result: np.ndarray = fft.irfft(fft.ifft(spectrum, axis=0, overwrite_x=True), shape[1], overwrite_x=True)
+        result *= missing
+        return result
 
     values = _bridged(values, known)
     residual = -filtered(values, inverse)

@@ -24,18 +24,23 @@ def matching_filter(ours: da.Array, theirs: da.Array, by_paper: bool) -> np.ndar
     found = measure_pairs("sharpness", ours, theirs, _spectra, jobs)
     if sum(count for count, _ in found) < _LEAST_FRAGMENTS:
         raise GeonormError("The two bands share too few fragments that look alike. Co-register them first.")
-    own, other, crossed = (_smoothed(part) for part in np.sum([sums for _, sums in found], axis=0))
-    own, other, down, across = np.abs(own), np.abs(other), *frequencies((SIDE, SIDE))
+    down, across = frequencies((SIDE, SIDE))
+    # Over this a scene's spectrum is about level, so that smoothing does not carry one scale into another.
+    rise = np.maximum(2 - np.cos(2 * np.pi * down) - np.cos(2 * np.pi * across), 0.01)
+    own, other, crossed = (_smoothed(part / rise) for part in np.sum([sums for _, sums in found], axis=0))
+    own, other = np.abs(own), np.abs(other)
     gain = crossed / own if by_paper else np.sqrt(other / own)
     squares = (down**2 + across**2).astype(np.float64)
     broad = (squares > 2 / SIDE**2) & (squares < _BROAD**2)
     gain = gain / np.exp(np.polyfit(squares[broad], np.log(np.abs(gain[broad])), 1)[1])
     if not by_paper:
         # Where the band holds only its noise, raising that to the other's detail would invent texture.
-        level = own / np.maximum(2 - np.cos(2 * np.pi * down) - np.cos(2 * np.pi * across), 1e-6) ** 2
+        level = own / rise
         gain = np.minimum(gain, gain ** np.clip(level / np.quantile(level, 0.05) / 1.5 - 1, 0, 1))
-    kernel = fft.fftshift(fft.irfft2(np.where(squares <= 2 / SIDE**2, 1, gain), (SIDE, SIDE)))[1:, 1:]
-    return np.asarray(kernel / kernel.sum())
+    kernel = fft.fftshift(fft.irfft2(np.where(squares <= 2 / SIDE**2, 1, gain), (SIDE, SIDE)))
+    # The outermost row and column stand for both sides, so each side gets half.
+    share = np.r_[0.5, np.ones(SIDE - 1), 0.5]
+    return np.asarray(np.pad(kernel, (0, 1), "wrap") * np.outer(share, share))
 
 
 def _smoothed(spectrum: np.ndarray) -> np.ndarray:

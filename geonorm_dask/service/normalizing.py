@@ -63,7 +63,7 @@ def normalize(
     coregister
         A band to bring the others onto, by name or number from 1, or a result of `coregister`. It is then navigated.
     fuse
-        Whether the staggered lines of raw scans are fused, which gives a sharper map than interleaving them.
+        Whether the staggered lines of raw scans are fused into one finer line before they are resampled.
     navigate
         A method of `navigate`, or a navigation that has already been made.
     history, strict

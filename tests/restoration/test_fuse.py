@@ -72,7 +72,7 @@ def test_nodata_in_one_is_filled_by_the_other_and_chunks_change_nothing(on_clust
     images = 10 + noise((2, 600, 40))
     images[0, 100:120], images[:, 300:320] = np.nan, np.nan
     expected = fused(images, (0, 0.45)).values
-    assert np.flatnonzero(np.isnan(expected[:, 5])).tolist() == list(range(602, 640))
+    assert np.flatnonzero(np.isnan(expected[:, 5])).tolist() == list(range(601, 640))
     assert 9 < np.nanmin(expected) < np.nanmax(expected) < 12
     with on_cluster():
         np.testing.assert_allclose(
@@ -93,15 +93,18 @@ def test_staggered_scans_keep_their_places():
 
 
 def test_normalize_can_fuse():
-    clean, noisy = (
-        gn.simulate(reduction=6, channels=["B09"], faults=faults).persist() for faults in ("cloud", "cloud,noise=25")
-    )
-    options = {"navigate": "none", "destripe": False, "resolution": 24000}
-    truth, plain, better = (
-        gn.normalize(raw, fuse=fuse, **options)["infrared/B09"].values
-        for raw, fuse in ((clean, False), (noisy, False), (noisy, True))
-    )
-    assert rms(better - truth) < rms(plain - truth)
+    flight = flight_of("msu-gs", reduction=6)
+    blank = assembled(flight, "B09", np.zeros(flight.instrument.shape("B09", flight.scans), "f4"))
+    # Waves that weaken as a scene's do, up to 0.7 cycles a detector. One line alone holds 0.5.
+    cycles = np.linspace(0.02, 0.7, 35)
+
+    def waves(y):
+        return sum(0.1 / cycle * np.cos(2 * np.pi * cycle * y / 24000 + 500 * cycle**2) for cycle in cycles)
+
+    raw = assembled(flight, "B09", waves(true_coordinates(flight, "B09", gn.warp(blank).rio.crs)[1]))
+    options = {"navigate": "none", "destripe": False, "resolution": 12000, "bounds": (-2e6, -2e6, 2e6, 2e6)}
+    plain, better = (gn.normalize(raw, fuse=fuse, resampling="cubic", **options) for fuse in (False, True))
+    assert rms(better - waves(better.y)) < 0.5 * rms(plain - waves(plain.y))
     with pytest.raises(gn.GeonormError, match="staggered lines"):
         gn.normalize(placed(noise((9, 9)), 0), fuse=True)
 
