@@ -36,10 +36,10 @@ def peers(image, kernel, truth):
 
 
 def width(image, smear, angle):
-    """Of a faint point's restored image along the smear, at half its height."""
+    """Of a bright point's restored image along the smear, at half its height."""
     spot, kernel, middle = np.zeros_like(image), smear_kernel(smear, angle), np.array(image.shape) // 2
     spot[tuple(slice(place - len(kernel) // 2, place + len(kernel) // 2 + 1) for place in middle)] = (
-        0.1 * image.std() * kernel
+        3 * image.std() * kernel
     )
     before, after = (gn.deblur(xr.DataArray(part), smear=smear, angle=angle).values for part in (image, image + spot))
     steps = np.arange(-smear, smear, 0.05)

@@ -7,6 +7,7 @@ from geonorm_dask.core.errors import GeonormError, GeonormWarning
 from geonorm_dask.core.version import __version__
 
 if TYPE_CHECKING:
+    from geonorm_dask.calibration import refine_attitude, refine_orbit
     from geonorm_dask.geometry import ground_model
     from geonorm_dask.io import assemble, open, save
     from geonorm_dask.navigation import navigate
@@ -34,6 +35,8 @@ __all__ = [
     "normalize",
     "open",
     "preview",
+    "refine_attitude",
+    "refine_orbit",
     "register",
     "run_campaign",
     "save",
@@ -45,6 +48,8 @@ __all__ = [
 # Imported on first use, so that `geonorm --help` does not wait for the numerical stack.
 _HOMES = {
     "assemble": "io",
+    "refine_attitude": "calibration",
+    "refine_orbit": "calibration",
     "colorize": "radiometry",
     "coregister": "registration",
     "register": "registration",

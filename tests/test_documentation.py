@@ -10,6 +10,7 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from PIL import Image
@@ -22,6 +23,7 @@ from geonorm_dask.geometry.instrument import parse_instrument
 from geonorm_dask.geometry.metadata import with_geometry
 from geonorm_dask.geometry.rpc import Rpc, RpcView
 from geonorm_dask.service.campaigns.recipe import load_recipe
+from tests.support import laboratory, telemetry
 from tests.support.disks import Scanner
 from tests.support.grids import noise, on_grid
 from tests.support.raw import TLE
@@ -35,6 +37,9 @@ PAGES = [
     if re.search("```(python|console)", page.read_text())
 ]
 MODULES = [
+    "calibration.attitude.refining",
+    "calibration.instrument.flight",
+    "calibration.orbit.refining",
     "geometry.locating",
     "io.assembling",
     "io.opening",
@@ -87,7 +92,19 @@ def samples(tmp_path_factory):
     stars = ndimage.gaussian_filter(1000.0 * (noise((200, 200)) > 0.9995), 1.2) + noise((200, 200), 1)
     gn.save(xr.DataArray(stars), folder / "stars.tif")
     (folder / "meteor.tle").write_text(TLE)
+    add_measurements(folder)
     return folder
+
+
+def add_measurements(folder):
+    orbit = telemetry.flown(np.arange(0, 6000, 20.0), 700e3, 705e3, 98)
+    tables = {"fixes": telemetry.fixes(*orbit), "runs": laboratory.runs(6), "holes": laboratory.survey()}
+    tables |= {"tracker": telemetry.tracker(telemetry.slews, 60), "gyros": telemetry.gyros(telemetry.slews, 60)}
+    tables["stand"] = {"along": [-2.0, 2.0], "across": [-1.5, 1.5]}
+    for name, table in tables.items():
+        pd.DataFrame(table).to_csv(folder / f"{name}.csv", index=False)
+    for name, frame in zip(("left", "right"), laboratory.grid_frames(tables["stand"])[1], strict=True):
+        gn.save(frame, folder / f"{name}.nc")
 
 
 @pytest.fixture

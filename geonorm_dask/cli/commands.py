@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import geonorm_dask as gn
-from geonorm_dask.cli import campaigns, radiometry, raw, restoration, scenes
+from geonorm_dask.cli import calibration, campaigns, radiometry, raw, restoration, scenes
 from geonorm_dask.cli import options as flag
 from geonorm_dask.cli.bands import colorize, coregister
 from geonorm_dask.cli.running import readings, running, split_bands, tell
@@ -97,6 +97,9 @@ def normalize(
     bands: flag.Bands = None,
     reader: flag.Reader = None,
     recipe: _Recipe = None,
+    instrument: flag.OtherInstrument = None,
+    orbit: flag.OrbitFile = None,
+    attitude: flag.Attitude = None,
     destripe: flag.Destripe = True,
     coregister: flag.Coregister = None,
     fuse: flag.Fuse = False,
@@ -262,7 +265,10 @@ for _command in (
     raw.assemble,
     raw.instrument,
     raw.simulate,
+    calibration.orbit,
+    calibration.attitude,
 ):
     app.command()(_command)
+app.add_typer(calibration.calibrate, name="calibrate")
 app.add_typer(campaigns.campaign, name="campaign")
 app.add_typer(scenes.mosaic, name="mosaic")

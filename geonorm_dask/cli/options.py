@@ -172,7 +172,12 @@ InstrumentName = Annotated[
     str, Argument(metavar="INSTRUMENT", help="msu-gs, msu-mr, vissr, strip, or a TOML file.", show_default=False)
 ]
 Instrument = Annotated[str, _flag(_INPUT, "A preset's name, or a TOML file.", "--instrument", metavar="NAME|FILE")]
-OrbitFile = Annotated[Path | None, _flag(_TELEMETRY, "time,x,y,z and perhaps vx,vy,vz.", "--orbit", metavar="CSV")]
+OtherInstrument = Annotated[
+    str | None, _flag(_TELEMETRY, "An instrument in place of the acquisition's own.", "--instrument", metavar="FILE")
+]
+OrbitFile = Annotated[
+    Path | None, _flag(_TELEMETRY, "time,x,y,z and perhaps vx,vy,vz; SP3; or a Sentinel's.", "--orbit", metavar="FILE")
+]
 Tle = Annotated[Path | None, _flag(_TELEMETRY, "The orbit as two-line elements.", "--tle", metavar="FILE")]
 Attitude = Annotated[Path | None, _flag(_TELEMETRY, "time,roll,pitch,yaw or time,qx,qy,qz,qw.", metavar="CSV")]
 Frame = Annotated[
@@ -239,3 +244,25 @@ Scheduler = Annotated[str | None, _flag(_RUNNING, "Run on this Dask scheduler.",
 Workers = Annotated[int | None, _flag(_RUNNING, "Run on a local cluster of N processes.", min=1, metavar="N")]
 Quiet = Annotated[bool, _flag(_RUNNING, "Print only warnings and errors.", "--quiet")]
 Debug = Annotated[bool, _flag(_RUNNING, "Show the traceback of a failure.", "--debug")]
+
+_CALIBRATION = "Calibration"
+Tables = Annotated[list[str], Argument(metavar="TABLE...", help="One for each sensor.", show_default=False)]
+Runs = Annotated[str, Argument(metavar="RUNS", help="run,encoder,goniometer and perhaps time.", show_default=False)]
+Frames = Annotated[list[str], Argument(metavar="FRAME...", help="One for each turn of the stand.", show_default=False)]
+TableOutput = Annotated[Path, _flag(_OUTPUT, "The CSV file to write.", "--output", "-o", metavar="FILE")]
+InstrumentOutput = Annotated[Path, _flag(_OUTPUT, "The TOML file to write.", "--output", "-o", metavar="FILE")]
+Step = Annotated[float | None, _flag(_OUTPUT, "Write a state this often, not at the fixes' times.", metavar="SECONDS")]
+Vehicle = Annotated[str | None, _flag(_INPUT, "Which satellite of an SP3 file.", metavar="ID")]
+Gyros = Annotated[Path, _flag(_INPUT, "time,wx,wy,wz in degrees a second.", metavar="CSV")]
+Order = Annotated[Literal["xyzw", "wxyz"] | None, _flag(_INPUT, "Of quaternions whose columns are only numbered.")]
+Direction = Annotated[
+    Literal["to-frame", "from-frame"],
+    _flag(_INPUT, "How quaternions turn a tracker's vectors. The default is to-frame."),
+]
+TrackerFrame = Annotated[Literal["inertial", "earth"], _flag(_INPUT, "Of the quaternions. The default is inertial.")]
+Mounting = Annotated[
+    tuple[float, float, float], _flag(_INPUT, "The first tracker's degrees on the platform.", metavar="ROLL PITCH YAW")
+]
+Holes = Annotated[Path, _flag(_CALIBRATION, "i,j,along,across: surveyed holes, in degrees.", metavar="CSV")]
+Stand = Annotated[Path | None, _flag(_CALIBRATION, "along,across: the stand's degrees for each frame.", metavar="CSV")]
+Reach = Annotated[int, _flag(_CALIBRATION, "How far off the instrument may be. The default is 6.", metavar="PIXELS")]

@@ -62,7 +62,7 @@ def assemble(
     """Join counts with their instrument and telemetry into a raw acquisition. Name each file after its channel."""
     with running(inputs, debug, scheduler, workers):
         from geonorm_dask.io.saving import check_output
-        from geonorm_dask.io.telemetry_files import scan_readings
+        from geonorm_dask.io.tables import scan_readings
 
         check_output(output, overwrite)
         counts = gn.open(inputs, bands=split_bands(bands), time=time)

@@ -12,6 +12,7 @@ import numpy as np
 from dask import threaded
 from dask.array.core import normalize_chunks, slices_from_chunks
 from dask.base import get_scheduler, tokenize
+from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
@@ -264,5 +265,5 @@ def compute_keys(graph: dict[Any, Any], keys: list[Any]) -> Any:
     needed, _ = cull(graph, keys)
     scheduler = get_scheduler(cls=da.Array)
     assert scheduler is not None
-    with stage(key_split(keys[0])):
+    with stage(key_split(next(flatten(keys)))):
         return scheduler(needed, keys)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from dask.base import tokenize
+from scipy.interpolate import make_interp_spline
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.geometry import frames
@@ -85,8 +86,22 @@ class Acquisition:
         tick = min(_LONGEST_TICK, np.median(readings) / 2 if readings.size else np.inf, max(last - first, 1e-3) / 8)
         tick = float(max(tick, (last - first) / _MOST_TICKS))
         seconds = first + tick * np.arange(-2, math.ceil((last - first) / tick) + 3)
+        return self._tables(self._platform(seconds), float(seconds[0]), tick)
+
+    @cached_property
+    def bench_tables(self) -> Tables:
+        """At rest, so that rays come in the platform's axes."""
+        axes = turn_by(self.instrument.mounting).T[self._axis_order].ravel()
+        return self._tables(np.tile(np.r_[np.zeros(6), axes], (4, 1)), 0.0, 1e9)
+
+    def _tables(self, platform: np.ndarray, first: float, tick: float) -> Tables:
         laws = (np.array(table, np.float64, order="C") for table in self._laws())
-        return Tables(self._platform(seconds), float(seconds[0]), tick, self.instrument.kind == "mirror", *laws)
+        return Tables(platform, first, tick, self.instrument.kind == "mirror", *laws)
+
+    @property
+    def _axis_order(self) -> list[int]:
+        """The kernels' first axis is the one along which the scan runs."""
+        return [1, 0, 2] if self.instrument.kind == "cross-track" else [0, 1, 2]
 
     def _laws(self) -> tuple[np.ndarray, ...]:
         """Each scan's start, and its delays, sweep angles and step angles in even steps along it."""
@@ -99,7 +114,8 @@ class Acquisition:
         delays = law.duration * (np.vstack([quarters, 1 - quarters]) if law.bidirectional else quarters)
         sweeps = arrays.get("sweep_angle", np.interp(quarters, (0, 1), law.sweep))
         steps = arrays.get("step_angle", law.first_step + law.step * np.arange(self.telemetry.scans)[:, None])
-        return self._scan_times, delays, np.radians(sweeps), np.radians(steps)
+        sweeps = law.true_sweeps(_at_least(sweeps, law.detail))
+        return self._scan_times, delays, np.radians(sweeps), np.radians(steps * law.step_gain)
 
     def _platform(self, seconds: np.ndarray) -> np.ndarray:
         positions, velocities = self.telemetry.states(seconds)
@@ -109,9 +125,9 @@ class Acquisition:
         axes = axes @ turn_by(self.instrument.mounting)
         if self.pointing != Pointing():
             positions, axes = self._corrected(seconds, positions, axes)
-        # The kernels' first axis is the one along which the scan runs.
-        order = [1, 0, 2] if self.instrument.kind == "cross-track" else [0, 1, 2]
-        return np.hstack([positions, velocities / frames.LIGHT_SPEED, np.linalg.inv(axes)[:, order].reshape(-1, 9)])
+        return np.hstack(
+            [positions, velocities / frames.LIGHT_SPEED, np.linalg.inv(axes)[:, self._axis_order].reshape(-1, 9)]
+        )
 
     def _orbital_axes(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
         """Columns: forward, right and down."""
@@ -140,3 +156,13 @@ class Acquisition:
             1 + pointing.scale,
             1,
         )
+
+
+def _at_least(readings: np.ndarray, count: int) -> np.ndarray:
+    """The same broken lines from more readings. An odd factor keeps the old ones among them."""
+    if (old := readings.shape[1]) >= count:
+        return readings
+    new = old * (math.ceil(count / old) | 1)
+    return np.asarray(
+        make_interp_spline((np.arange(old) + 0.5) / old, readings, 1, axis=1)((np.arange(new) + 0.5) / new)
+    )

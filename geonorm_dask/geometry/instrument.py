@@ -70,6 +70,14 @@ class Group(_Table):
         return len(self.arrays) if spread < 2 * abs(self.pitch) and self.elements > 2 else 1
 
 
+class Harmonic(_Table):
+    """A wave in the sweep's error. All is in degrees of the sweep."""
+
+    period: Positive
+    cosine: float = 0.0
+    sine: float = 0.0
+
+
 class ScanLaw(_Table):
     """What holds where the telemetry says nothing else. Seconds and degrees."""
 
@@ -79,6 +87,24 @@ class ScanLaw(_Table):
     first_step: float = Field(default=0.0, ge=-80, le=80)
     step: float = Field(default=0.0, ge=-20, le=20)
     bidirectional: bool = False
+    # These correct the angles, also those of the telemetry.
+    sweep_gain: float = Field(default=1.0, ge=0.5, le=2)
+    step_gain: float = Field(default=1.0, ge=0.5, le=2)
+    harmonics: tuple[Harmonic, ...] = ()
+    curve: tuple[tuple[float, float], ...] = ()
+
+    def true_sweeps(self, angles: np.ndarray) -> np.ndarray:
+        found = angles * self.sweep_gain + (np.interp(angles, *np.transpose(self.curve)) if self.curve else 0)
+        for wave in self.harmonics:
+            phases = 2 * np.pi * angles / wave.period
+            found = found + wave.cosine * np.cos(phases) + wave.sine * np.sin(phases)
+        return found
+
+    @property
+    def detail(self) -> int:
+        """How many readings in a scan it takes to follow the corrections."""
+        waves = (32 * abs(self.sweep[1] - self.sweep[0]) / wave.period for wave in self.harmonics)
+        return min(math.ceil(max([2 * len(self.curve), *waves])), 20_000)
 
 
 class Instrument(_Table):
@@ -106,6 +132,7 @@ class Instrument(_Table):
             "scan.duration is longer than scan.period": scan.duration > scan.period,
             "a push-broom's scan has only a period": not self.scans and scan != ScanLaw(period=scan.period),
             "scan.sweep must give two different angles": self.scans and span == 0,
+            "the angles of scan.curve must increase": (np.diff([angle for angle, _ in scan.curve]) <= 0).any(),
             "scan.sweep is too wide to look at the Earth": span > (60 if self.kind == "mirror" else 170),
             "a scanner's group needs `samples`, the columns of a scan": self.scans
             and min(group.samples for group in self.groups.values()) < 2,
@@ -195,7 +222,7 @@ def parse_instrument(text: str, label: str) -> Instrument:
 def _problem(item: Any) -> str:
     key = ".".join(map(str, item["loc"]))
     if item["type"] == "extra_forbidden":
-        known = {name for table in (Instrument, ScanLaw, Group, Channel) for name in table.model_fields}
+        known = {name for table in (Instrument, ScanLaw, Harmonic, Group, Channel) for name in table.model_fields}
         close = difflib.get_close_matches(str(item["loc"][-1]), known - {item["loc"][-1]}, n=1)
         return f"unknown key {key}" + (f" (did you mean {close[0]}?)" if close else "")
     message = "missing" if item["type"] == "missing" else item["msg"].removeprefix("Value error, ")

@@ -169,10 +169,7 @@ class ScanView:
         return float(across), float(along)
 
     def _trace(self, detectors: Detectors, looks: Any, elements: Any, samples: Any) -> np.ndarray:
-        looks, elements, samples = np.broadcast_arrays(looks, elements, samples)
-        which = np.stack(np.divmod(looks.ravel().astype(np.int64), len(detectors.arrays)), axis=1)
-        places = np.stack([elements.ravel(), samples.ravel()], axis=1).astype(np.float64)
-        return scan_rays.trace(self.acquisition.tables, detectors, which, places).reshape(*looks.shape, 6)
+        return trace_looks(self.acquisition.tables, detectors, looks, elements, samples)
 
     def _joins(self, detectors: Detectors) -> Pair:
         """Pixels from a scan's last detector to the next one's first, across the scan and along it, at five places."""
@@ -230,6 +227,14 @@ class ScanView:
         drifts = np.cumsum(np.hstack([across / across.mean(axis=0), along]), axis=0).T
         even = _roughness(drifts, self.group.elements).spacing == _SMOOTH_SPACING
         return bool(even and across.min() > 0 and across.max() <= scan_rays.WIDEST_GAP)
+
+
+def trace_looks(tables: scan_rays.Tables, detectors: Detectors, looks: Any, elements: Any, samples: Any) -> np.ndarray:
+    """Origins and directions, as six components."""
+    looks, elements, samples = np.broadcast_arrays(looks, elements, samples)
+    which = np.stack(np.divmod(looks.ravel().astype(np.int64), len(detectors.arrays)), axis=1)
+    places = np.stack([elements.ravel(), samples.ravel()], axis=1).astype(np.float64)
+    return scan_rays.trace(tables, detectors, which, places).reshape(*looks.shape, 6)
 
 
 def _roughness(series: np.ndarray, pixels_apart: float) -> Roughness:

@@ -17,8 +17,9 @@ from geonorm_dask.geometry.acquisition import Acquisition
 from geonorm_dask.geometry.instrument import Instrument, load_instrument
 from geonorm_dask.geometry.picture import Viewpoint
 from geonorm_dask.geometry.telemetry import Telemetry
+from geonorm_dask.io.orbit_files import read_orbit
 from geonorm_dask.io.raw_layout import with_acquisition
-from geonorm_dask.io.telemetry_files import columns, read_table, read_text, seconds_since
+from geonorm_dask.io.tables import columns, read_table, read_text, seconds_since
 
 
 def assemble(
@@ -49,7 +50,8 @@ def assemble(
     time
         When the first scan began, in UTC.
     orbit
-        State vectors: a CSV file or a table with the columns time, x, y, z and perhaps vx, vy, vz, in metres.
+        State vectors: an SP3 or Sentinel orbit file, or a CSV file or a table
+        with the columns time, x, y, z and perhaps vx, vy, vz, in metres.
         A time is UTC, or a number of seconds since `time`.
     tle
         The two lines, or their file.
@@ -84,12 +86,8 @@ def assemble(
     channels = _channels(counts, described)
     if orbit is not None and tle is not None:
         raise GeonormError("Give the orbit as state vectors or as a TLE, not both.")
-    turn = (
-        (lambda seconds: frames.inertial_to_earth(start, np.nan_to_num(seconds), ut1_utc))
-        if frame == "inertial"
-        else None
-    )
-    arrays = _orbit(orbit, start, turn) | _attitude(attitude, start, turn) | _mirror(sweep_angles, step_angles)
+    arrays = orbit_arrays(orbit, start, frame, ut1_utc) | attitude_arrays(attitude, start, frame, ut1_utc)
+    arrays |= _mirror(sweep_angles, step_angles)
     if scan_times is not None:
         arrays["scan_time"] = seconds_since(start, scan_times)
     if as_acquired and described.scan.bidirectional:
@@ -148,22 +146,22 @@ def _scans(channels: dict[str, xr.DataArray], instrument: Instrument) -> int:
     return next(iter(counts.values()))
 
 
-def _orbit(orbit: Any, start: datetime, turn: Any) -> dict[str, np.ndarray]:
+def orbit_arrays(orbit: Any, start: datetime, frame: str, ut1_utc: float) -> dict[str, np.ndarray]:
     if orbit is None:
         return {}
-    table = read_table(orbit, "orbit")
+    table = read_orbit(orbit)
     found = {"orbit_time": _times(table, start, "orbit"), "position": columns(table, ("x", "y", "z"), "orbit")}
     if "vx" in table:
         found["velocity"] = columns(table, ("vx", "vy", "vz"), "orbit")
-    if turn is not None and len(found["orbit_time"]) == len(found["position"]):
-        states = frames.turned_with_earth(
-            turn(found["orbit_time"]), found["position"], found.get("velocity", found["position"])
-        )
+    if frame == "inertial" and len(found["orbit_time"]) == len(found["position"]):
+        turns = frames.inertial_to_earth(start, np.nan_to_num(found["orbit_time"]), ut1_utc)
+        states = frames.turned_with_earth(turns, found["position"], found.get("velocity", found["position"]))
         found |= {name: values for name, values in zip(("position", "velocity"), states, strict=True) if name in found}
     return found
 
 
-def _attitude(attitude: Any, start: datetime, turn: Any) -> dict[str, np.ndarray]:
+def attitude_arrays(attitude: Any, start: datetime, frame: str, ut1_utc: float) -> dict[str, np.ndarray]:
+    """The table's own column `frame` counts before the argument."""
     if attitude is None:
         return {}
     table = read_table(attitude, "attitude")
@@ -171,9 +169,11 @@ def _attitude(attitude: Any, start: datetime, turn: Any) -> dict[str, np.ndarray
     if "qw" not in table:
         return {"attitude_time": seconds, "attitude": columns(table, ("roll", "pitch", "yaw"), "attitude")}
     values = columns(table, ("qx", "qy", "qz", "qw"), "attitude")
-    if turn is not None and len(seconds) == len(values):
+    check_choice("frame", frame := str(table.get("frame", [frame])[0]), ("earth", "inertial"))
+    if frame == "inertial" and len(seconds) == len(values):
+        turns = frames.inertial_to_earth(start, np.nan_to_num(seconds), ut1_utc)
         sound = np.abs(np.linalg.norm(values, axis=1) - 1) <= 1e-3  # the others are refused later, by name
-        values[sound] = (Rotation.from_matrix(turn(seconds)[sound]) * Rotation.from_quat(values[sound])).as_quat()
+        values[sound] = (Rotation.from_matrix(turns[sound]) * Rotation.from_quat(values[sound])).as_quat()
     return {"attitude_time": seconds, "quaternion": values}
 
 

@@ -20,6 +20,7 @@ from geonorm_dask.geometry.scanner import RawFrame
 from geonorm_dask.geometry.swath import Swath
 from geonorm_dask.geometry.target import Resolution, choose_grid
 from geonorm_dask.geometry.view import DiskView
+from geonorm_dask.io.revising import revised
 from geonorm_dask.navigation import History, Navigation
 from geonorm_dask.navigation import navigate as measure
 from geonorm_dask.navigation.navigating import METHODS
@@ -37,6 +38,9 @@ def normalize(
     data: AnyImage,
     like: Any = None,
     *,
+    instrument: Any = None,
+    orbit: Any = None,
+    attitude: Any = None,
     destripe: bool | Corrections = True,
     coregister: str | int | Coregistration | None = None,
     fuse: bool = False,
@@ -58,6 +62,8 @@ def normalize(
     ----------
     data
         An image with a geostationary header, raw scans, or a picture opened with the satellite's longitude.
+    instrument, orbit, attitude
+        For raw scans: better ones than they carry, as `assemble` takes them.
     destripe
         Whether to remove significant stripes and repair defects first, or corrections that were measured on `data`.
     coregister
@@ -81,7 +87,7 @@ def normalize(
     check_choice("resampling", resampling, RESAMPLING)
     if not isinstance(navigate, Navigation):
         check_choice("navigation method", navigate, METHODS)
-    data = cleaned(data, destripe)[0]
+    data = cleaned(revised(data, instrument, orbit, attitude), destripe)[0]
     channels = coregister if isinstance(coregister, Coregistration | None) else measure_bands(data, coregister)
     navigation = navigate
     if not isinstance(navigation, Navigation):

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from geonorm_dask.core.cluster import stage
 from geonorm_dask.io import open
+from geonorm_dask.io.revising import revised
 from geonorm_dask.navigation import History, Navigation
 from geonorm_dask.radiometry import Corrections
 from geonorm_dask.registration import Coregistration, coregister
@@ -27,6 +28,9 @@ class Settings(BaseModel):
     time: str | None = None
     bands: list[str] | None = None
     reader: str | None = None
+    instrument: str | None = None
+    orbit: str | None = None
+    attitude: str | None = None
     destripe: bool = True
     coregister: str | None = None
     fuse: bool = False
@@ -56,7 +60,8 @@ class Settings(BaseModel):
 
     def open(self, files: list[Any]) -> Any:
         names = "longitude", "satellite", "sweep", "latitude", "height", "time", "bands", "reader"
-        return open(files, **{name: getattr(self, name) for name in names})
+        scene = open(files, **{name: getattr(self, name) for name in names})
+        return revised(scene, self.instrument, self.orbit, self.attitude)
 
 
 @dataclass(frozen=True, eq=False)

@@ -151,6 +151,7 @@ class Flight:
         kind, (sweep, step) = self.instrument.kind, self._angles(scans, phases)
         if kind == "push-broom":
             return np.eye(3)
+        sweep, step = self.instrument.scan.true_sweeps(sweep), step * self.instrument.scan.step_gain
         error = self.faults.sizes["mirror"] * self.pixel_angle * np.sin(2 * np.pi * 7 * phases + 1)
         sweep, step = np.radians(sweep + error / (2 if kind == "mirror" else 1)), np.radians(step)
         if kind == "spinner":

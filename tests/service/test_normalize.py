@@ -14,7 +14,7 @@ def test_the_map_matches_what_a_true_scanner_would_have_seen(no_compute):
     scene = SCANNER.with_header(SCANNER.render(noise=0))
     navigation = gn.navigate(scene, "limb")
     with no_compute():
-        image = gn.normalize(scene, navigate=navigation, resampling="cubic")
+        image = gn.normalize(scene, destripe=False, navigate=navigation, resampling="cubic")
     assert image.rio.transform().almost_equals(scene.rio.transform(), 1e-3)
     truth = Scanner(sweep="x").render(noise=0)
     inner = np.s_[150:550, 150:550]

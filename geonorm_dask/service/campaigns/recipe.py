@@ -17,7 +17,7 @@ from geonorm_dask.core.secrets import redacted
 from geonorm_dask.geometry.crs import to_wkt
 from geonorm_dask.io.remote import Remote, located
 from geonorm_dask.io.saving import check_suffix
-from geonorm_dask.io.telemetry_files import read_text
+from geonorm_dask.io.tables import read_text
 from geonorm_dask.service.campaigns.steps import FILE_KEYS, checked_step
 from geonorm_dask.service.settings import Settings
 

@@ -1,0 +1,1 @@
+"""Star trackers and gyros, smoothed together."""

@@ -1,0 +1,1 @@
+"""An instrument file from measurements in the laboratory or in flight."""

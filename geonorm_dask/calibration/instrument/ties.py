@@ -1,0 +1,141 @@
+"""Tie points between two looks, matched in the raw counts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from geonorm_dask.calibration.instrument.sightings import Band, per_pixel
+from geonorm_dask.core.blocks import Window, cut, measure_pairs
+from geonorm_dask.geometry import frames
+from geonorm_dask.matching.search import choose_peak, refined
+from geonorm_dask.matching.subpixel import MARGIN
+from geonorm_dask.matching.surfaces import correlate
+
+_CANDIDATES, _MOST_TIES, _BATCH_SAMPLES = 6000, 400, 1024
+_LENGTH, _LEAST_SHARED, _LEAST_SCORE = 24, 2.0, 0.7
+
+
+class Ties(NamedTuple):
+    """The same ground at `here` in the first band and `there` in the second. Covariances are in the second's pixels."""
+
+    first: Band
+    second: Band
+    here: np.ndarray
+    there: np.ndarray
+    covariances: np.ndarray
+
+
+def off_target(band: Band, places: np.ndarray, points: np.ndarray, acquisition: Any = None) -> np.ndarray:
+    rays = band.rays(places, acquisition)
+    return np.asarray(frames.unit(points - rays[:, :3]) - frames.unit(rays[:, 3:]))
+
+
+def ground(band: Band, places: np.ndarray, acquisition: Any = None) -> np.ndarray:
+    rays = band.rays(places, acquisition)
+    return frames.intersect(rays[:, :3], rays[:, 3:])
+
+
+def _seen_in(band: Band, start: np.ndarray, points: np.ndarray, steps: int) -> np.ndarray:
+    """Where the looks of `start` see the points, by Newton's steps."""
+    places = start.copy()
+    for _ in range(steps):
+        inverse = per_pixel(lambda moved: off_target(band, moved, points), places)
+        places[:, 1:] -= np.einsum("pij,pj->pi", inverse, off_target(band, places, points))
+    return places
+
+
+def _candidates(first: Band, second: Band) -> tuple[np.ndarray, np.ndarray]:
+    """Random pixels of the first band, and where a look of the same scan or a neighbouring one also has them."""
+    random, arrays = np.random.default_rng(0), len(second.view.group.arrays)
+    here = random.integers(0, (first.looks, first.view.group.elements, first.pixels.shape[1]), (_CANDIDATES, 3)) * 1.0
+    scans = here[:, 0] // len(first.view.group.arrays) + random.integers(-1, 2, len(here)) * (second.looks > arrays)
+    ratio, count = second.pixels.shape[1] / first.pixels.shape[1], second.view.group.elements
+    start = np.column_stack(
+        [scans * arrays + random.integers(0, arrays, len(here)), 0 * scans + count / 2, here[:, 2] * ratio]
+    )
+    points = ground(first, here)
+    usable = np.isfinite(points[:, 0]) & (start[:, 0] >= 0) & (start[:, 0] < second.looks)
+    usable &= (first is not second) | (start[:, 0] != here[:, 0])
+    here, there = here[usable], _seen_in(second, start[usable], points[usable], 4)
+    inside = _depth(first, here) >= _LEAST_SHARED
+    inside &= _depth(second, there) >= _LEAST_SHARED * max(ratio, 1)
+    return here[inside][:_MOST_TIES], there[inside][:_MOST_TIES]
+
+
+def _depth(band: Band, places: np.ndarray) -> np.ndarray:
+    ends = np.array([band.view.group.elements, band.pixels.shape[1]]) - 1
+    return np.asarray(np.minimum(places[:, 1:], ends - places[:, 1:]).min(axis=1))
+
+
+def tie(first: Band, second: Band, search: int) -> Ties:
+    """Computes. The first band is the coarser."""
+    here, there = _candidates(first, second)
+    moved = [_seen_in(second, there, ground(first, here + step), 2) for step in np.eye(3)[1:] * 4]
+    slopes = np.stack([(places - there)[:, 1:] / 4 for places in moved], axis=2)
+    usable = np.isfinite(slopes).all(axis=(1, 2)) & (np.abs(slopes).max(axis=(1, 2), initial=0) < 64)
+    here, there, slopes = here[usable], there[usable], slopes[usable]
+    keys = np.column_stack([here[:, 0], there[:, 0], here[:, 2] // _BATCH_SAMPLES, here[:, 1] // _BATCH_SAMPLES])
+    batches = [np.flatnonzero((keys == key).all(axis=1)) for key in np.unique(keys, axis=0)]
+    jobs = [_job(first, second, here[batch], there[batch], slopes[batch], search) for batch in batches]
+    found = np.full((len(here), 3, 2), np.nan)
+    for batch, matches in zip(batches, measure_pairs("ties", first.pixels, second.pixels, _match, jobs), strict=True):
+        found[batch] = matches
+    there[:, 1:] += np.einsum("pij,pj->pi", slopes, found[:, 0])
+    kept = np.isfinite(found).all(axis=(1, 2))
+    return Ties(first, second, here[kept], there[kept], (slopes @ found[:, 1:] @ slopes.swapaxes(1, 2))[kept])
+
+
+def _job(first: Band, second: Band, here: np.ndarray, there: np.ndarray, slopes: np.ndarray, search: int) -> Any:
+    reach = _LENGTH // 2 + max(search, MARGIN) + 4
+    ours, theirs = (
+        _around(first, here, reach),
+        _around(second, there, int(reach * np.abs(slopes).sum(axis=2).max()) + 1),
+    )
+    return ours[0], theirs[0], (ours[1], theirs[1], slopes, search)
+
+
+def _around(band: Band, places: np.ndarray, reach: int) -> tuple[Window, np.ndarray]:
+    """A window that stays within the places' one look, and the places in it."""
+    count = band.view.group.elements
+    top, left = np.maximum(places[:, 1:].min(axis=0).astype(int) - reach, 0).tolist()
+    bottom, right = np.minimum(
+        places[:, 1:].max(axis=0).astype(int) + reach + 1, (count, band.pixels.shape[1])
+    ).tolist()
+    first = int(places[0, 0]) * count
+    return Window(first + top, first + bottom, left, right), places[:, 1:] - (top, left)
+
+
+def _match(ours: np.ndarray, theirs: np.ndarray, job: Any) -> np.ndarray:
+    """For each place its shift and the two rows of its covariance, or NaN."""
+    *places, search = job
+    found, half = [], _LENGTH // 2
+    if (ratio := np.abs(places[2][0]).max()) > 1.5:
+        theirs = ndimage.gaussian_filter(theirs, 0.35 * ratio, mode="nearest", truncate=2)
+    known = np.isfinite(theirs)
+    terms = ndimage.spline_filter(np.where(known, theirs, np.mean(theirs[known]) if known.any() else 0), mode="nearest")
+    for here, there, slope in zip(*places, strict=True):
+        row, column = here.astype(int).tolist()
+        reach = half + MARGIN
+        template = np.array(
+            cut(ours, Window(row - reach, row + reach, column - reach, column + reach))[..., None], "f4", order="C"
+        )
+        spots = there[:, None, None] + np.tensordot(slope, np.mgrid[(slice(-half - search, half + search),) * 2], 1)
+        values = ndimage.map_coordinates(terms, spots, prefilter=False, mode="nearest")
+        valid = ndimage.map_coordinates(known.view(np.uint8), spots, np.float32, order=1) > 0.999
+        window = np.array(np.where(valid, values, np.nan)[..., None], "f4", order="C")
+        found.append(_shift(template, window, valid[search:-search, search:-search].any(axis=1)))
+    return np.array(found)
+
+
+def _shift(template: np.ndarray, window: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Only the rows that both looks have take part, or a narrow overlap would count as no data."""
+    shared = np.flatnonzero(rows & np.isfinite(template[MARGIN:-MARGIN]).any(axis=(1, 2)))
+    if not shared.size:
+        return np.full((3, 2), np.nan)
+    height = min(-(-len(shared) // 8) * 8, len(rows))
+    top = min(shared[0], len(rows) - height)
+    template, window = template[top : top + height + 2 * MARGIN], window[top : top + height + len(window) - len(rows)]
+    surface = correlate(np.ascontiguousarray(template[MARGIN:-MARGIN, MARGIN:-MARGIN]), window)
+    match = refined(choose_peak(surface, _LEAST_SCORE, True), template, window)
+    return np.vstack([match.shift, match.covariance])

@@ -1,0 +1,1 @@
+"""A dynamic fit of GNSS fixes."""
