@@ -61,7 +61,7 @@ def test_scans_agree_after_the_grid(laboratory, tmp_path):
     tables = "--holes", tmp_path / "holes.csv", "--stand", tmp_path / "stand.csv"
     result = geonorm("calibrate", "grid", *files, *tables, "-o", tmp_path / "new.toml", "--json")
     assert result.exit_code == 0, result.stderr
-    assert "a.along" in json.loads(result.stdout)["undetermined"]
+    assert json.loads(result.stdout)["changes"]["mounting.yaw"] == pytest.approx(0.5, abs=1e-3)
     raw = gn.assemble(frames[0], tmp_path / "new.toml", "2024-03-20T07:00", **flight.telemetry())
     rows, columns = np.mgrid[0:704:3, 0:600:7].reshape(2, -1) * 1.0
     for name in "ab":

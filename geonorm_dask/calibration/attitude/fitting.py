@@ -44,7 +44,7 @@ def fit(
     times: np.ndarray, seconds: np.ndarray, rates: np.ndarray, trackers: list[Tracker], nodes: np.ndarray
 ) -> Solution:
     """`nodes` are the places among `times` that have a state. The trackers are updated."""
-    errors, track = np.zeros(12), integrate(seconds, rates, times)
+    errors, track = np.zeros(12), integrate(seconds, rates, times, nodes)
     path, walks = _first_path(times, track, trackers)[nodes], (1e-5, 1e-9)
     for number in range(4):
         for tracker in trackers:
@@ -60,7 +60,7 @@ def fit(
         for index, tracker in enumerate(trackers[1:]):
             tracker.mounting = tracker.mounting * Rotation.from_rotvec(found.means[-1, STATES + 3 * index :][:3])
         errors = found.means[:, 3:STATES].mean(axis=0)
-        track = integrate(seconds, (rates - errors[:3]) @ (np.eye(3) - errors[3:].reshape(3, 3)).T, times)
+        track = integrate(seconds, (rates - errors[:3]) @ (np.eye(3) - errors[3:].reshape(3, 3)).T, times, nodes)
     return Solution(
         *_everywhere(times, track, nodes, path, found), errors, found.covariances[len(nodes) // 2], walks[0]
     )
@@ -133,7 +133,7 @@ def _chain(
     steps, size = turns[:-1].inv() * turns[1:], STATES + 3 * (count - 1)
     transitions = np.tile(np.eye(STATES), (len(steps), 1, 1))
     transitions[:, :3, :3] = steps.inv().as_matrix()
-    transitions[:, :3, 3:] = -turns[1:].inv().as_matrix() @ np.diff(track.sensitivities[nodes], axis=0)
+    transitions[:, :3, 3:] = -turns[1:].inv().as_matrix() @ track.sensitivities
     defects = (path[1:].inv() * path[:-1] * steps).as_rotvec() - transitions[:, :3, 3:] @ errors
     prior = np.r_[PRIOR, [1e-2] * (size - STATES)] ** 2
     return Chain(transitions, np.ones((len(steps), size - STATES)), defects, np.diff(seconds)[:, None], prior)

@@ -8,8 +8,8 @@ import numpy as np
 
 from geonorm_dask.calibration.instrument.parameters import Parameter, changed, parameters_of, sweep_pixel
 from geonorm_dask.calibration.instrument.result import Calibration
-from geonorm_dask.core.errors import warn
-from geonorm_dask.core.fitting import Fit, Unknown, fit_robustly
+from geonorm_dask.core.errors import GeonormError, warn
+from geonorm_dask.core.fitting import Fit, Unknown, derivatives, fit_robustly
 from geonorm_dask.geometry.instrument import Harmonic, Instrument
 
 # A parameter counts as determined if its uncertainty moves no pixel by more than this.
@@ -35,24 +35,34 @@ class _Problem:
     evidence: Evidence
     parameters: dict[str, Parameter]
 
+    @property
+    def _unknowns(self) -> dict[str, Unknown]:
+        return {name: Unknown(item.unit / 4, 0, item.unit * item.leeway) for name, item in self.parameters.items()}
+
+    def _residuals(self, changes: dict[str, float]) -> np.ndarray:
+        misfit = self.evidence.misfit(changed(self.instrument, self.parameters, changes))
+        return np.asarray(np.einsum("pij,pj->pi", self.evidence.whiteners, misfit))
+
     def solve(self, start: dict[str, float]) -> Fit:
-        def residuals(changes: dict[str, float]) -> np.ndarray:
-            misfit = self.evidence.misfit(changed(self.instrument, self.parameters, changes))
-            return np.asarray(np.einsum("pij,pj->pi", self.evidence.whiteners, misfit))
-
-        unknowns = {name: Unknown(item.unit / 4, 0, item.unit * item.leeway) for name, item in self.parameters.items()}
-        start = {name: start.get(name, 0.0) for name in unknowns}
+        if not self.parameters:
+            raise GeonormError("The points determine none of the instrument's parameters. Give a richer scene.")
+        start = {name: start.get(name, 0.0) for name in self.parameters}
         # From a wide scatter, or a channel that is off as a whole would be outvoted by the others.
-        return fit_robustly(residuals, start, unknowns, least_scatter=0.5, first_scatter=_FIRST_SCATTER)
+        return fit_robustly(self._residuals, start, self._unknowns, least_scatter=0.5, first_scatter=_FIRST_SCATTER)
 
-    def give_up_the_weakest(self, fit: Fit) -> list[str]:
-        """One by one, since each that is held may settle others."""
-        names, weak = list(fit.names), []
-        units = np.array([self.parameters[name].unit for name in names])
-        normal = np.linalg.inv(fit.covariance / np.outer(units, units))
+    def give_up_the_weakest(self, fit: Fit | None = None) -> list[str]:
+        """One by one, since each that is held may settle others. With no fit yet, all points count in full."""
+        names, weak = list(self.parameters), []
+        _, units, leeways = zip(*self.parameters.values(), strict=True)
+        if fit is None:
+            design = derivatives(self._residuals, dict.fromkeys(names, 0.0), self._unknowns)
+        else:
+            design = fit.jacobian * np.sqrt(fit.weights)[:, None, None] / fit.scatter
+        design = design.reshape(-1, len(names)) * units
+        normal = design.T @ design + np.diag(np.power(leeways, -2.0))
         while names and (sigmas := np.sqrt(np.abs(np.diag(np.linalg.inv(normal))))).max() > _DETERMINED:
-            leeways = [self.parameters[name].leeway for name in names]
-            worst = int(np.lexsort((sigmas, np.where(sigmas > _DETERMINED, leeways, 0)))[-1])
+            ranks = [self.parameters[name].leeway for name in names]
+            worst = int(np.lexsort((sigmas, np.where(sigmas > _DETERMINED, ranks, 0)))[-1])
             weak.append(names.pop(worst))
             normal = np.delete(np.delete(normal, worst, 0), worst, 1)
         self.parameters = {name: self.parameters[name] for name in names}
@@ -74,6 +84,7 @@ def fit_instrument(instrument: Instrument, channels: list[str], evidence: Eviden
     # Without control, shrinking the whole field would shrink every misfit.
     undetermined = [name for name in problem.parameters if name.endswith("_gain") and not absolute]
     problem.parameters = {name: item for name, item in problem.parameters.items() if name not in undetermined}
+    undetermined += problem.give_up_the_weakest()
     fit = problem.solve({})
     samples = min(instrument.group_of(name).samples for name in channels)
     for _ in range(_MOST_WAVES if instrument.scans else 0):
@@ -81,8 +92,8 @@ def fit_instrument(instrument: Instrument, channels: list[str], evidence: Eviden
             break
         problem.add_wave(float(np.ptp(instrument.scan.sweep)) / cycles, sweep_pixel(instrument, channels))
         fit = problem.solve(fit.values)
-    undetermined += problem.give_up_the_weakest(fit)
-    fit = problem.solve(fit.values) if problem.parameters else fit
+    if weak := problem.give_up_the_weakest(fit):
+        undetermined, fit = undetermined + weak, problem.solve(fit.values)
     # Sightings that are close together in their scans share nearly all of a wave.
     if instrument.scans and np.quantile(np.abs(np.diff(np.nan_to_num(evidence.phases, nan=-1))), 0.9) < 0.003:
         undetermined.append("scan.harmonics of long periods")
@@ -105,9 +116,10 @@ def _rms(evidence: Evidence, instrument: Instrument, kept: np.ndarray) -> float:
 def _strongest_wave(fit: Fit, evidence: Evidence, most_cycles: float) -> float | None:
     """Cycles in a scan. A tie point feels only the difference of the wave between its two sightings."""
     # The fit's own inliers would be those near the wave's zeros, so here only misfits of pixels count less.
-    pixels = np.linalg.solve(evidence.whiteners, fit.residuals[..., None])[..., 0]
+    residuals = np.nan_to_num(fit.residuals, nan=1e6)
+    pixels = np.linalg.solve(evidence.whiteners, residuals[..., None])[..., 0]
     trust, along, phases = 1 / (1 + (pixels**2).sum(axis=1)) ** 2, evidence.whiteners[..., 1], evidence.phases
-    weights, pulls = trust * (along**2).sum(axis=1), trust * (along * fit.residuals).sum(axis=1)
+    weights, pulls = trust * (along**2).sum(axis=1), trust * (along * residuals).sum(axis=1)
     variance = max((pulls**2).sum() / weights.sum(), 1e-3)
     weights, pulls = weights / variance, pulls / variance
     best, found = _SIGNIFICANT, None

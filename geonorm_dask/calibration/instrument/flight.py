@@ -82,6 +82,6 @@ def _misfit_of(ties: list[Ties]) -> Any:
         # In the pixels of this instrument, or a finer pitch would seem to fit better.
         ratios = [item.second.view.group.pitch / instrument.group_of(item.second.view.channel).pitch for item in ties]
         scaled = np.concatenate([inverse * [[ratio], [1]] for inverse, ratio in zip(inverses, ratios, strict=True)])
-        return np.nan_to_num(np.einsum("pij,pj->pi", scaled, np.concatenate(misses)), nan=1e3)
+        return np.asarray(np.einsum("pij,pj->pi", scaled, np.concatenate(misses)))
 
     return misfit

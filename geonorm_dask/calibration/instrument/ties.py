@@ -14,6 +14,8 @@ from geonorm_dask.matching.surfaces import correlate
 
 _CANDIDATES, _MOST_TIES, _BATCH_SAMPLES = 6000, 400, 1024
 _LENGTH, _LEAST_SHARED, _LEAST_SCORE = 24, 2.0, 0.7
+# Nearer the limb than this cosine, a ray that is moved a little may miss the Earth.
+_GRAZING = 0.25
 
 
 class Ties(NamedTuple):
@@ -55,7 +57,8 @@ def _candidates(first: Band, second: Band) -> tuple[np.ndarray, np.ndarray]:
         [scans * arrays + random.integers(0, arrays, len(here)), 0 * scans + count / 2, here[:, 2] * ratio]
     )
     points = ground(first, here)
-    usable = np.isfinite(points[:, 0]) & (start[:, 0] >= 0) & (start[:, 0] < second.looks)
+    facing = -(frames.unit(points) * first.rays(here)[:, 3:]).sum(axis=1)
+    usable = (facing > _GRAZING) & (start[:, 0] >= 0) & (start[:, 0] < second.looks)
     usable &= (first is not second) | (start[:, 0] != here[:, 0])
     here, there = here[usable], _seen_in(second, start[usable], points[usable], 4)
     inside = _depth(first, here) >= _LEAST_SHARED

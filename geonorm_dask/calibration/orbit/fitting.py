@@ -12,13 +12,15 @@ from geonorm_dask.calibration.orbit.sketching import no_orbit
 from geonorm_dask.calibration.smoothing import Chain, Readings, Smoothed, smooth
 
 #: Metres a second squared of what the forces leave out. The first is usual; a looser one must be clearly likelier.
-LOOSENESS = (5e-8, 3e-7, 2e-6, 2e-5, 3e-4)
+LOOSENESS = (2.5e-8, 2e-7, 2e-6, 2e-5, 3e-4)
 
 _CLEARLY = 6.0
 _LEAST_METRES, _LEAST_SPEED, _WORST_METRES = 0.01, 1e-4, 2000.0
-# Spreads beforehand, in the order of the state: the pole wanders by 0.4 arcseconds, and drag is in m2/kg.
-_PRIOR = np.array([*[1e3] * 3, *[3.0] * 3, 2e-6, 2e-6, 1e-7, 0.03])
-_OFFSET = 5.0
+# Spreads beforehand, in the order of the state. That of the pole is 0.15 arcseconds, and drag is in m2/kg.
+_PRIOR = np.array([*[1e3] * 3, *[3.0] * 3, 7e-7, 7e-7, 7e-8, 0.03])
+_OFFSET, _NO_OFFSET = 5.0, 1e-3
+#: Radians about which the pole has wandered in this century: 0.1 arcseconds towards Greenwich and 0.35 towards the west.
+MEAN_POLE = np.radians([0.1, -0.35]) / 3600
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Receiver:
     positions: np.ndarray
     velocities: np.ndarray
     kept: np.ndarray
+    offset_sigmas: tuple[float, ...] = (_OFFSET,) * 3
     noise: Noise | None = None
     speed_noise: Noise | None = None
     speeds_kept: np.ndarray | None = None
@@ -56,6 +59,7 @@ class _Linearised:
         middles = motion.advance(path[:-1], self.durations / 2, bodies, 2)
         self.defects, self.axes = ends - path[1:], motion.orbital_axes(path)
         self.transitions = motion.transitions(middles, self.durations, bodies[:, 0])
+        self.defects += self.transitions[:, :6, motion.POLE] @ MEAN_POLE
 
     def errors(self, receiver: Receiver, states: np.ndarray) -> np.ndarray:
         """(fix, position or velocity, axis) in the orbital frame."""
@@ -78,10 +82,9 @@ class _Linearised:
     def solve(self, receivers: list[Receiver], looseness: float, drag: float, speeds: bool = False) -> Solution:
         sigmas = np.r_[_PRIOR, 0.3 * abs(drag) + 1e-3, [looseness] * 3]
         memories = np.r_[np.full(WANDER, np.inf), [MEMORY] * (OTHERS.stop - WANDER)]
-        for number, receiver in enumerate(receivers):
+        for receiver in receivers:
             assert receiver.noise
-            # Nothing tells the first receiver's offset along the track from a shift of the orbit.
-            sigmas = np.r_[sigmas, 1, 1, 1, _OFFSET, _OFFSET if number else 1e-3, _OFFSET]
+            sigmas = np.r_[sigmas, 1, 1, 1, receiver.offset_sigmas]
             memories = np.r_[memories, [receiver.noise.memory] * 3, [np.inf] * 3]
         decays = np.exp(-self.durations[:, None] / memories)
         chain = Chain(self.transitions, decays[:, STATES:], self.defects, (1 - decays**2) * sigmas**2, sigmas**2)
@@ -122,7 +125,8 @@ class _Linearised:
 
 
 def fit(seconds: np.ndarray, path: np.ndarray, bodies: np.ndarray, receivers: list[Receiver]) -> Solution:
-    drag = 0.01
+    # Nothing tells the first receiver's offset along the track from a shift of the orbit.
+    drag, receivers = 0.01, [replace(receivers[0], offset_sigmas=(_OFFSET, _NO_OFFSET, _OFFSET)), *receivers[1:]]
     for _ in range(2):  # a loose fit follows any manoeuvre, and so shows the true outliers
         linear = _Linearised(seconds, path, bodies)
         receivers = [linear.judged(receiver, path, outliers=True) for receiver in receivers]
@@ -133,8 +137,16 @@ def fit(seconds: np.ndarray, path: np.ndarray, bodies: np.ndarray, receivers: li
     best = _likeliest(linear, [linear.judged(receiver, path, outliers=True) for receiver in receivers], drag)
     for speeds in (False, True):
         receivers = [linear.judged(receiver, best.states, outliers=True) for receiver in best.receivers]
+        if speeds:
+            receivers[0] = replace(receivers[0], offset_sigmas=_sigmas_if_shown(best.smoothed, offset_of(0)))
         best = linear.solve_stretched(receivers, best.looseness, best.smoothed.means[0, DRAG], speeds)
     return best
+
+
+def _sigmas_if_shown(smoothed: Smoothed, offset: slice) -> tuple[float, ...]:
+    """An offset that could well have been seen, and was not, is held at zero. Fitting it would only add noise."""
+    means, sigmas = smoothed.means[-1, offset], np.sqrt(np.diag(smoothed.covariances[-1])[offset])
+    return tuple(np.where((np.abs(means) > 3 * sigmas) | (sigmas > _OFFSET / 4), _OFFSET, _NO_OFFSET).tolist())
 
 
 def _likeliest(linear: _Linearised, receivers: list[Receiver], drag: float) -> Solution:

@@ -142,7 +142,7 @@ def _summary(found: Solution) -> dict[str, Any]:
         warn(doubt)
     return {
         "format_version": FORMAT_VERSION,
-        "pole": (np.degrees(means[motion.POLE]) * (3600, -3600)).tolist(),
+        "pole": (np.degrees(means[motion.POLE] + fitting.MEAN_POLE) * (3600, -3600)).tolist(),
         "drag": float(means[motion.DRAG]),
         "other_accelerations": found.looseness,
         "receivers": receivers,
