@@ -23,8 +23,8 @@ def spline(table, truth):
 
 def orbits():
     figures = []
-    for seed in range(8):
-        table = fixes(*(truth := real_orbit("GRACE-A", 900 * seed)), seed)
+    for seed in range(24):
+        table = fixes(*(truth := real_orbit("GRACE-A", 280 * seed)), 20 + seed)
         figures.append([*horizontal_and_vertical(gn.refine_orbit(table), *truth), *spline(table, truth)])
     print("GRACE-A, ours and a spline's:", np.mean(figures, axis=0).round(2))
     truth = telemetry.flown(np.arange(0, 86400, 60.0), 265e3, 275e3, 96.6, telemetry.thick_air)

@@ -80,7 +80,7 @@ class _Linearised:
         )
 
     def solve(self, receivers: list[Receiver], looseness: float, drag: float, speeds: bool = False) -> Solution:
-        sigmas = np.r_[_PRIOR, 0.3 * abs(drag) + 1e-3, [looseness] * 3]
+        sigmas = np.r_[_PRIOR, 0.3 * abs(drag) + 2e-4, [looseness] * 3]
         memories = np.r_[np.full(WANDER, np.inf), [MEMORY] * (OTHERS.stop - WANDER)]
         for receiver in receivers:
             assert receiver.noise
