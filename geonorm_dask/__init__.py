@@ -9,6 +9,7 @@ from geonorm_dask.core.version import __version__
 if TYPE_CHECKING:
     from geonorm_dask.calibration import refine_attitude, refine_orbit
     from geonorm_dask.geometry import ground_model
+    from geonorm_dask.insar import unwrap
     from geonorm_dask.io import assemble, open, save
     from geonorm_dask.navigation import navigate
     from geonorm_dask.radiometry import colorize, destripe, measure_stripes
@@ -41,6 +42,7 @@ __all__ = [
     "run_campaign",
     "save",
     "simulate",
+    "unwrap",
     "update_mosaic",
     "warp",
 ]
@@ -50,6 +52,7 @@ _HOMES = {
     "assemble": "io",
     "refine_attitude": "calibration",
     "refine_orbit": "calibration",
+    "unwrap": "insar",
     "colorize": "radiometry",
     "coregister": "registration",
     "register": "registration",

@@ -41,6 +41,7 @@ MODULES = [
     "calibration.instrument.flight",
     "calibration.orbit.refining",
     "geometry.locating",
+    "insar.unwrapping.unwrapping",
     "io.assembling",
     "io.opening",
     "io.saving",
@@ -92,6 +93,9 @@ def samples(tmp_path_factory):
     stars = ndimage.gaussian_filter(1000.0 * (noise((200, 200)) > 0.9995), 1.2) + noise((200, 200), 1)
     gn.save(xr.DataArray(stars), folder / "stars.tif")
     (folder / "meteor.tle").write_text(TLE)
+    hills = ndimage.gaussian_filter(noise((240, 240)), 4) * 6000 - 2000
+    gn.save(on_grid(hills, "EPSG:4326", (5.0, 44.0, 5.3, 44.2)), folder / "hills.tif")
+    gn.save(on_grid(hills / 10 % (2 * np.pi), "EPSG:4326", (5.0, 44.0, 5.3, 44.2)), folder / "phase.tif")
     add_measurements(folder)
     return folder
 

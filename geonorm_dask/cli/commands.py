@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import geonorm_dask as gn
-from geonorm_dask.cli import calibration, campaigns, radiometry, raw, restoration, scenes
+from geonorm_dask.cli import calibration, campaigns, insar, radiometry, raw, restoration, scenes
 from geonorm_dask.cli import options as flag
 from geonorm_dask.cli.bands import colorize, coregister
 from geonorm_dask.cli.running import readings, running, split_bands, tell
@@ -267,8 +267,10 @@ for _command in (
     raw.simulate,
     calibration.orbit,
     calibration.attitude,
+    insar.unwrap,
 ):
     app.command()(_command)
 app.add_typer(calibration.calibrate, name="calibrate")
+app.add_typer(insar.insar, name="insar")
 app.add_typer(campaigns.campaign, name="campaign")
 app.add_typer(scenes.mosaic, name="mosaic")

@@ -266,3 +266,25 @@ Mounting = Annotated[
 Holes = Annotated[Path, _flag(_CALIBRATION, "i,j,along,across: surveyed holes, in degrees.", metavar="CSV")]
 Stand = Annotated[Path | None, _flag(_CALIBRATION, "along,across: the stand's degrees for each frame.", metavar="CSV")]
 Reach = Annotated[int, _flag(_CALIBRATION, "How far off the instrument may be. The default is 6.", metavar="PIXELS")]
+
+_RADAR = "Radar"
+Phase = Annotated[str, Argument(metavar="PHASE", help="Wrapped radians, or an interferogram.", show_default=False)]
+Primary = Annotated[str, Argument(help="The radar image whose geometry is kept.", show_default=False)]
+Secondary = Annotated[str, Argument(help="The other image of the pair.", show_default=False)]
+Coherence = Annotated[Path | None, _flag(_INPUT, "Coherence from 0 to 1, on the phase's pixels.", metavar="FILE")]
+Ambiguity = Annotated[float | None, _flag(_RADAR, "The height that adds one cycle. It goes with --dem.", metavar="M")]
+NeededDem = Annotated[Path, _flag(_INPUT, "A DEM in any CRS.", "--dem", metavar="FILE")]
+CoarseDem = Annotated[Path | None, _flag(_INPUT, "A DEM: on a map, or on the phase's pixels.", "--dem", metavar="FILE")]
+LookCount = Annotated[float | None, _flag(_RADAR, "Looks in a pixel. The default is 5.", "--looks", metavar="N")]
+Looks = Annotated[tuple[int, int], _flag(_RADAR, "Pixels to average. The default is 3 2.", metavar="ROWS COLUMNS")]
+Goldstein = Annotated[float, _flag(_RADAR, "Goldstein's filter, from 0 (the default) to 1.", metavar="ALPHA")]
+UnwrapMethod = Annotated[Literal["auto", "paper"], _flag(_RADAR, "The default, or the paper's least squares.")]
+Congruent = Annotated[bool, _flag(_RADAR, "Add only whole cycles, and do not denoise.", "--congruent")]
+Details = Annotated[Path | None, _flag(_OUTPUT, "Also write components, quality and any heights.", metavar="FILE")]
+Baseline = Annotated[float, _flag(_RADAR, "Across the line of sight. The default is 150.", metavar="METRES")]
+RadarSide = Annotated[int, _flag(_RADAR, "Rows and columns. The default is 768.", metavar="PIXELS")]
+Timing = Annotated[
+    tuple[float, float, float, float],
+    _flag(_RADAR, "In seconds and metres.", metavar="LINE_INTERVAL NEAR_RANGE RANGE_SPACING WAVELENGTH"),
+]
+LeftLooking = Annotated[bool, _flag(_RADAR, "The radar looks to the left.", "--left")]

@@ -163,6 +163,7 @@ def map_tiles(
     job: Callable[[Window], tuple[list[Window], Any]],
     shape: Sequence[int],
     side: int = BLOCK_SIDE,
+    dtype: Any = None,
 ) -> da.Array:
     """A lazy image whose tiles are `function(*pixels, argument)`. `job(tile)` gives the windows and the argument.
 
@@ -181,7 +182,7 @@ def map_tiles(
         ]
         tasks[name, *place] = Task((name, *place), function, *nodes, DataNode(None, argument))
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=images)
-    return GatheringArray(graph, name, normalize_chunks(side, tuple(shape)), meta=np.empty((0, 0), images[0].dtype))
+    return da.Array(graph, name, normalize_chunks(side, tuple(shape)), meta=np.empty((0, 0), dtype or images[0].dtype))
 
 
 def measure_windows(

@@ -12,6 +12,7 @@ from geonorm_dask.geometry.crs import Pair, geostationary, to_wkt
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import GroundModel
 from geonorm_dask.geometry.metadata import read_geometry, source_geometry
+from geonorm_dask.geometry.radar import RadarView
 from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.geometry.scanner import RawFrame, ScanView
 from geonorm_dask.geometry.swath import Swath
@@ -68,7 +69,7 @@ def ground_model(data: Image, band: str | int | None = None, *, height: float | 
         model = SwathPoints(model)
     elif isinstance(model, Grid) and geostationary(model.wkt):
         model = DiskView(model)
-    if height is not None and not isinstance(model, RpcView | ScanView):
+    if height is not None and not isinstance(model, RadarView | RpcView | ScanView):
         raise GeonormError("A height is used only with an RPC or raw scans. This image is placed without heights.")
     return Locator(model if height is None else replace(model, height=float(height)))
 

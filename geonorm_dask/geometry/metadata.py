@@ -21,13 +21,14 @@ from geonorm_dask.core.images import Layer, bands, pixel_dimensions, pixel_shape
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.picture import Picture, Viewpoint
+from geonorm_dask.geometry.radar import Radar, RadarView
 from geonorm_dask.geometry.raw_metadata import pack, unpack
 from geonorm_dask.geometry.rpc import Rpc, RpcView
 from geonorm_dask.geometry.scanner import RawFrame
 from geonorm_dask.geometry.swath import Swath, read_swath, swath_names
 from geonorm_dask.geometry.view import DiskView, Pointing
 
-Geometry = Grid | DiskView | Picture | RpcView | Swath | RawFrame
+Geometry = Grid | DiskView | Picture | RadarView | RpcView | Swath | RawFrame
 AnyLayer = TypeVar("AnyLayer", xr.DataArray, xr.Dataset)
 
 GRID_MAPPING = "spatial_ref"
@@ -44,11 +45,13 @@ _METRES |= {"kilometre": 1e3, "kilometer": 1e3, "kilometres": 1e3, "kilometers":
 def read_geometry(layer: Layer) -> Geometry | None:
     """The geometry that an image carries, or None."""
     model = read_model(layer)
-    if {"viewpoint", "rpc", "acquisition"} & set(model):
+    if {"viewpoint", "rpc", "acquisition", "radar"} & set(model):
         (top, down), (left, right) = (_axis(layer, name, 1.0) for name in pixel_dimensions(layer))
         crop = pixel_shape(layer), (top, left), (down, right)
         if "acquisition" in model:
             return RawFrame(unpack(model["acquisition"], layer.coords[MODEL].attrs), *crop)
+        if "radar" in model:
+            return RadarView(Radar.of(model["radar"]), *crop)
         if "rpc" in model:
             return RpcView(Rpc(**{name: tuple(values) for name, values in model["rpc"].items()}), *crop)
         return Picture(Viewpoint(**model["viewpoint"]), (model["frame"][0], model["frame"][1]), *crop)
@@ -59,12 +62,12 @@ def read_geometry(layer: Layer) -> Geometry | None:
 def placed_geometry(layer: Layer) -> Grid | DiskView:
     """The geometry of an image that must be on a grid."""
     geometry = source_geometry(layer)
-    if isinstance(geometry, RpcView | Swath | RawFrame):
+    if isinstance(geometry, RadarView | RpcView | Swath | RawFrame):
         raise GeonormError("The image is in its sensor's geometry, not on a grid. Put it on one with `warp`.")
     return geometry
 
 
-def source_geometry(layer: Layer) -> Grid | DiskView | RpcView | Swath | RawFrame:
+def source_geometry(layer: Layer) -> Grid | DiskView | RadarView | RpcView | Swath | RawFrame:
     """The geometry of an image that must already be on the Earth."""
     geometry = read_geometry(layer)
     if isinstance(geometry, Picture):
@@ -234,7 +237,7 @@ def coordinates(geometry: Geometry | None, shape: tuple[int, int]) -> dict[str, 
         return {"y": rows, "x": columns}
     if isinstance(geometry, Swath):
         return geometry.coordinates()
-    if isinstance(geometry, Picture | RpcView | RawFrame):
+    if isinstance(geometry, Picture | RadarView | RpcView | RawFrame):
         (top, left), (down, right) = geometry.first, geometry.step
         return {"y": top + down * rows, "x": left + right * columns, MODEL: _sensor_model(geometry)}
     if isinstance(geometry, DiskView):
@@ -249,9 +252,11 @@ def coordinates(geometry: Geometry | None, shape: tuple[int, int]) -> dict[str, 
     return {"y": y, "x": xr.Variable("x", c + a * (columns + 0.5), dict(x_attributes)), **found}
 
 
-def _sensor_model(geometry: Picture | RpcView | RawFrame) -> xr.Variable:
+def _sensor_model(geometry: Picture | RadarView | RpcView | RawFrame) -> xr.Variable:
     if isinstance(geometry, Picture):
         return _model(viewpoint=asdict(geometry.viewpoint), frame=geometry.frame)
+    if isinstance(geometry, RadarView):
+        return _model(radar=asdict(geometry.radar))
     if isinstance(geometry, RpcView):
         return _model(rpc=asdict(geometry.rpc))
     content, arrays = pack(geometry.acquisition)

@@ -14,6 +14,7 @@ from geonorm_dask.core.images import Layer, bands, pixel_dimensions
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import GRID_MAPPING, MODEL, read_geometry, with_geometry
 from geonorm_dask.geometry.picture import Picture
+from geonorm_dask.geometry.radar import RadarView
 from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.io.attributes import plain
 
@@ -36,7 +37,7 @@ def describe_layout(layer: Layer) -> str:
             if not pixel & set(value.dims) and name != GRID_MAPPING
         },
         "variables": {name: _describe_variable(value) for name, value in others.items() if not pixel & set(value.dims)},
-        "crop": [geometry.first, geometry.step] if isinstance(geometry, Picture | RpcView) else None,
+        "crop": [geometry.first, geometry.step] if isinstance(geometry, Picture | RadarView | RpcView) else None,
     }
     return json.dumps(plain(layout))
 
@@ -76,7 +77,11 @@ def restore_layout(
         layer = xr.Dataset({**{array.name: array for array in arrays}, **others}, attrs=layout["attributes"])
     coordinates = {name: _restore_variable(value) for name, value in layout["coordinates"].items()}
     layer = with_geometry(layer, grid).assign_coords(coordinates)
-    if layout["crop"] and MODEL in layer.coords and isinstance(picture := read_geometry(layer), Picture | RpcView):
+    if (
+        layout["crop"]
+        and MODEL in layer.coords
+        and isinstance(picture := read_geometry(layer), Picture | RadarView | RpcView)
+    ):
         first, step = layout["crop"]
         layer = with_geometry(layer, replace(picture, first=tuple(first), step=tuple(step)))
     return layer

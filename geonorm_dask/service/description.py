@@ -11,6 +11,7 @@ from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.acquisition import Acquisition
 from geonorm_dask.geometry.metadata import read_geometry
 from geonorm_dask.geometry.picture import Picture
+from geonorm_dask.geometry.radar import RadarView
 from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.geometry.scanner import RawFrame
 from geonorm_dask.geometry.swath import Swath
@@ -46,6 +47,8 @@ def _geometry(layer: Layer) -> dict[str, Any]:
         return {"geometry": "a picture of the disk, not yet navigated", "viewpoint": asdict(geometry.viewpoint)}
     if isinstance(geometry, RawFrame):
         return _raw_geometry(geometry.acquisition)
+    if isinstance(geometry, RadarView):
+        return {"geometry": "a radar's range and Doppler"}
     if isinstance(geometry, RpcView | Swath):
         return {"geometry": "an RPC" if isinstance(geometry, RpcView) else "a longitude and a latitude for each pixel"}
     grid = geometry.grid if isinstance(geometry, DiskView) else geometry

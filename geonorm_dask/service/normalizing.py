@@ -15,6 +15,7 @@ from geonorm_dask.geometry import crs as reference_systems
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import placed_geometry, read_geometry
 from geonorm_dask.geometry.overhead import is_high, perspective_crs
+from geonorm_dask.geometry.radar import RadarView
 from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.geometry.scanner import RawFrame
 from geonorm_dask.geometry.swath import Swath
@@ -152,7 +153,7 @@ def _is_map(data: Image) -> bool:
     geometry = read_geometry(layers(data)[0])
     if isinstance(geometry, RawFrame):
         return not is_high(geometry.view(next(bands(layers(data)[0]))))
-    return isinstance(geometry, RpcView | Swath) or (
+    return isinstance(geometry, RadarView | RpcView | Swath) or (
         isinstance(geometry, Grid) and not reference_systems.geostationary(geometry.wkt)
     )
 

@@ -12,6 +12,7 @@ from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import reprojection
 from geonorm_dask.geometry.metadata import source_geometry
 from geonorm_dask.geometry.overhead import is_high
+from geonorm_dask.geometry.radar import RadarView
 from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.geometry.scanner import RawFrame, ScanView
 from geonorm_dask.geometry.swath import Swath
@@ -37,6 +38,7 @@ class Source(NamedTuple):
         """Computes, for a swath."""
         geometry: Any = source_geometry(layer)
         geometry = geometry.view(next(bands(layer))) if isinstance(geometry, RawFrame) else geometry
+        geometry = geometry.as_rpc() if isinstance(geometry, RadarView) else geometry
         if isinstance(geometry, RpcView | ScanView) and terrain is not None:
             return cls(geometry, terrain) if terrain.surfaces else cls(replace(geometry, height=terrain.level))
         if terrain is not None:

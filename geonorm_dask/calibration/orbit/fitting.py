@@ -19,7 +19,7 @@ _LEAST_METRES, _LEAST_SPEED, _WORST_METRES = 0.01, 1e-4, 2000.0
 # Spreads beforehand, in the order of the state. That of the pole is 0.15 arcseconds, and drag is in m2/kg.
 _PRIOR = np.array([*[1e3] * 3, *[3.0] * 3, 7e-7, 7e-7, 7e-8, 0.03])
 _OFFSET, _NO_OFFSET = 5.0, 1e-3
-#: Radians about which the pole has wandered in this century: 0.1 arcseconds towards Greenwich and 0.35 towards the west.
+#: Radians about which the pole has wandered this century: 0.1 arcseconds towards Greenwich and 0.35 towards 90 W.
 MEAN_POLE = np.radians([0.1, -0.35]) / 3600
 
 

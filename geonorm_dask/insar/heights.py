@@ -1,0 +1,55 @@
+"""`radar_heights`: from a pair and a coarse DEM to a finer one."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from geonorm_dask.core.blocks import Window, map_tiles
+from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.images import with_history
+from geonorm_dask.geometry import frames
+from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.metadata import with_geometry
+from geonorm_dask.geometry.swath import Swath
+from geonorm_dask.insar.interfering import interferogram
+from geonorm_dask.insar.relief import CLEAR, radar_view
+from geonorm_dask.insar.unwrapping.unwrapping import GOOD, unwrap
+from geonorm_dask.warping import warp
+
+_FLATTEST = 5000.0
+
+
+def radar_heights(
+    primary: Any, secondary: Any, dem: Any, *, geoid: Any = None, looks: tuple[int, int] = (3, 2), **grid: Any
+) -> xr.DataArray:
+    """A map of heights above the ellipsoid, with nodata where they are doubtful. Unwrapping computes; the map is lazy.
+
+    Parameters
+    ----------
+    primary, secondary, dem, geoid, looks
+        As in `interferogram`. The DEM also gives the result its level and its tilt.
+    like, crs, resolution, bounds, resampling
+        As in `warp`.
+    """
+    pair = interferogram(primary, secondary, dem, geoid=geoid, looks=looks)
+    if not abs(float(abs(pair.height_of_ambiguity[::64, ::64]).min())) < _FLATTEST:
+        raise GeonormError("The pair's baseline is too short to measure heights, or the DEM has none under it.")
+    heights, view = unwrap(pair), radar_view(pair)
+    pixels = heights.height.data
+    places = map_tiles("place", [pixels], _place, lambda tile: ([tile], (view, tile)), view.shape, dtype=np.complex128)
+    # Doubtful heights still place their pixels, or their neighbours would be lost too.
+    sound = da.where((heights.quality.data == GOOD) & (pair["mask"].data == CLEAR), pixels, np.nan)
+    image = xr.DataArray(sound, dims=("y", "x"), name="height", attrs={"units": "m", **heights.attrs})
+    return with_history(
+        warp(with_geometry(image, Swath(places.real, places.imag, view.shape[0])), **grid), "radar heights"
+    )
+
+
+def _place(heights: np.ndarray, job: tuple[Any, Window]) -> np.ndarray:
+    """Longitude and latitude, as one complex number."""
+    view, tile = job
+    points = view.points(np.arange(tile.top, tile.bottom)[:, None], np.arange(tile.left, tile.right), heights)
+    longitude, latitude = frames.map_coordinates_of(points, LONGITUDE_LATITUDE)
+    return np.asarray(longitude + 1j * latitude)

@@ -1,0 +1,1 @@
+"""Phase unwrapping, tile by tile."""
