@@ -38,6 +38,8 @@ def fringe_problem(phase: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, 
     waves = clean * plain + (1 - clean) * waves
     strength = np.abs(waves)
     expected, agreement = local_steps(waves, 5)
+    # In wide noise the filter finds fringes of its own, which would lead the phase far away.
+    expected *= np.clip(2 * blurred(weights, 12) - 0.3, 0, 1)
     prices = (
         _PRICE
         * step_weights(np.minimum(strength, 1.3) ** 2 * np.where(weights > 0, 1, np.float32(0.05)))
