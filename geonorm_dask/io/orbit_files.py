@@ -16,7 +16,7 @@ _BEHIND_TAI = {"TAI": 0, "GPS": 19, "GAL": 19, "QZS": 19, "IRN": 19, "BDT": 33, 
 
 def read_orbit(source: Any, satellite: str | None = None) -> Table:
     """A file is known by its content. Anything else is as for `read_table`."""
-    text = read_text(source, "orbit").lstrip() if isinstance(source, str | os.PathLike) else ""
+    text = read_text(source, "orbit", "replace").lstrip() if isinstance(source, str | os.PathLike) else ""
     try:
         if text.startswith("<"):
             return _earth_explorer(text)

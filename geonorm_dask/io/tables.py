@@ -18,15 +18,15 @@ from geonorm_dask.io.staging import staged
 Table = dict[str, np.ndarray]
 
 
-def read_text(path: str | os.PathLike[str], what: str) -> str:
-    """UTF-8 or UTF-16. In any other encoding only a title or a unit would be spoilt."""
+def read_text(path: str | os.PathLike[str], what: str, errors: str = "strict") -> str:
+    """UTF-8 or UTF-16."""
     try:
         content = Path(path).expanduser().read_bytes()
-    except OSError as error:
+        text = content.decode("utf-16" if content[:2] in (codecs.BOM_LE, codecs.BOM_BE) else "utf-8-sig", errors)
+    except (OSError, UnicodeError) as error:
         raise GeonormError(f"Cannot read the {what} file {path}: {error}.") from error
-    text = content.decode("utf-16" if content[:2] in (codecs.BOM_LE, codecs.BOM_BE) else "utf-8-sig", "replace")
     if "\0" in text:
-        raise GeonormError(f"Cannot read the {what} file {path}: it is not text. Unpack it, or save it as CSV.")
+        raise GeonormError(f"Cannot read the {what} file {path}: it is not text. Unpack it, or save it as text.")
     return text
 
 
@@ -37,7 +37,8 @@ def read_table(source: Any, what: str) -> Table:
             raise GeonormError(f"The {what} must be a CSV file, or columns by name, not {type(source).__name__}.")
         names = [*source.keys(), *getattr(source, "coords", ())]
         return {str(name).lower(): np.atleast_1d(source[name]) for name in names}
-    lines = [line for line in read_text(source, what).splitlines() if line.strip(' ,;\t"') and line[0] != "#"]
+    text = read_text(source, what, "replace")  # another encoding spoils only a title or a unit
+    lines = [line for line in text.splitlines() if line.strip(' ,;\t"') and line[0] != "#"]
     names, rows = _split(lines, f"{what} file {source}")
     # Where a spreadsheet parts columns by semicolons, it writes decimal commas.
     cells = np.char.replace(np.array(rows), ",", ".")

@@ -137,3 +137,18 @@ def test_a_sound_instrument_is_left_alone_and_a_blank_scene_refused():
     ):
         with pytest.raises(gn.GeonormError, match=message):
             calibrate_flight(image)
+
+
+def test_a_campaign_redoes_a_frame_when_its_instrument_changes(tmp_path):
+    raw = gn.simulate(channels=["B09"], reduction=16, faults="none")
+    gn.save(raw, tmp_path / "raw.nc")
+    settings = 'inputs = "raw.nc"\noutput = "out/{stem}.tif"\ninstrument = "mine.toml"\nnavigate = "none"'
+    (tmp_path / "recipe.toml").write_text(settings)
+    maps = []
+    for roll in (0.0, 0.25):
+        turned = flight_of("msu-gs", reduction=16).instrument.model_copy(update={"mounting": (roll, 0.0, 0.0)})
+        (tmp_path / "mine.toml").write_text(turned.to_toml())
+        result = geonorm("campaign", "run", tmp_path / "recipe.toml", "--workers", 1)
+        assert result.exit_code == 0, result.stderr
+        maps.append(gn.open(tmp_path / "out" / "raw.tif").values)
+    assert np.nanmean(np.abs(maps[0] - maps[1])) > 1

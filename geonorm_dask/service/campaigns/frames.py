@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.geometry.instrument import presets
 from geonorm_dask.io.opening import without_sidecars
 from geonorm_dask.io.remote import Remote, located, stamp_of
 from geonorm_dask.service.campaigns.recipe import RUNNING_KEYS, Recipe
@@ -77,7 +78,14 @@ def _fields(name: str, group: str | None) -> dict[str, str] | None:
 
 def _settings(recipe: Recipe) -> str:
     """Only what differs from the defaults, so that a release with one more key does not redo every frame."""
-    named = [recipe.like, *(step.get(key) for step in recipe.steps for key in FILE_KEYS if key != "path")]
+    instrument = None if str(recipe.instrument).lower() in presets() else recipe.instrument
+    named = [
+        recipe.like,
+        instrument,
+        recipe.orbit,
+        recipe.attitude,
+        *(step.get(key) for step in recipe.steps for key in FILE_KEYS if key != "path"),
+    ]
     files = [located(name) for name in named if isinstance(name, str)]
     if missing := [file for file in files if not file.exists()]:
         raise GeonormError(f"The recipe names {missing[0]}, which does not exist.")

@@ -15,6 +15,7 @@ from pydantic import Field, ValidationError, field_validator
 from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.secrets import redacted
 from geonorm_dask.geometry.crs import to_wkt
+from geonorm_dask.geometry.instrument import presets
 from geonorm_dask.io.remote import Remote, located
 from geonorm_dask.io.saving import check_suffix
 from geonorm_dask.io.tables import read_text
@@ -139,7 +140,9 @@ def _anchored(recipe: Recipe, folder: Path) -> Recipe:
             return name
         return name if isinstance(path := located(name), Remote) else str(Path(base) / path)
 
-    changes: dict[str, Any] = {key: anchored(getattr(recipe, key)) for key in ("history", "like")}
+    changes: dict[str, Any] = {key: anchored(getattr(recipe, key)) for key in ("history", "like", "orbit", "attitude")}
+    if str(recipe.instrument).lower() not in presets():
+        changes["instrument"] = anchored(recipe.instrument)
     changes["inputs"] = [anchored(name, glob.escape(str(folder))) for name in recipe.inputs]
     changes["output"] = anchored(recipe.output, str(folder).replace("{", "{{").replace("}", "}}"))
     changes["state"] = anchored(recipe.state or "geonorm.campaign")
