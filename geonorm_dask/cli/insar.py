@@ -108,11 +108,12 @@ def interferogram(
     """Write a pair's differential phase and coherence, with the DEM, layover and shadow in its geometry."""
     with running([primary, secondary], debug, scheduler, workers):
         from geonorm_dask import insar
+        from geonorm_dask.service import files
 
         _check([output], overwrite)
         images = gn.open(primary), gn.open(secondary), gn.open(dem)
         _write(
-            insar.interferogram(*images, geoid=_geoid(geoid), looks=looks, strength=strength),
+            insar.interferogram(*images, geoid=files.heights(geoid), looks=looks, strength=strength),
             output,
             overwrite,
             as_json,
@@ -142,28 +143,21 @@ def heights(
     """Make a map of heights from a pair and a coarse DEM."""
     with running([primary, secondary], debug, scheduler, workers):
         from geonorm_dask.insar import radar_heights
+        from geonorm_dask.service import files
 
         _check([output], overwrite)
         grid = {"like": like and gn.open(like), "crs": crs, "resolution": resolution, "bounds": bounds}
         found = radar_heights(
-            gn.open(primary), gn.open(secondary), gn.open(dem), geoid=_geoid(geoid), looks=looks, **grid
+            gn.open(primary), gn.open(secondary), gn.open(dem), geoid=files.heights(geoid), looks=looks, **grid
         )
         _write(found, output, overwrite, as_json, quiet)
 
 
-def _geoid(given: str | None) -> Any:
-    try:
-        return given and float(given)
-    except ValueError:
-        return gn.open(str(given))
-
-
 def _check(outputs: list[Any], overwrite: bool) -> None:
-    from geonorm_dask.io.remote import located
     from geonorm_dask.io.saving import check_output
 
     for output in filter(None, outputs):
-        check_output(located(output), overwrite)
+        check_output(output, overwrite)
 
 
 def _write(image: Any, output: Any, overwrite: bool, as_json: bool, quiet: bool) -> None:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from abc import ABC, abstractmethod
 from html import escape
 from typing import Any
 
@@ -16,11 +17,12 @@ def data_address(jpeg: bytes) -> str:
     return f"data:image/jpeg;base64,{base64.b64encode(jpeg).decode()}"
 
 
-class Displayed:
+class Displayed(ABC):
     """A result that a notebook shows as its text and its plot."""
 
+    @abstractmethod
     def plot(self) -> Any:
-        raise NotImplementedError
+        """A matplotlib figure."""
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(str(self))}</pre>{embedded(self.plot(), type(self).__name__, 75)}"

@@ -151,10 +151,7 @@ class Telemetry:
     def turns(self, seconds: np.ndarray) -> np.ndarray:
         """Matrices from the platform to the Earth if there are quaternions, and else to the orbital frame."""
         if "quaternion" in self.arrays:
-            values = self.arrays["quaternion"]
-            # A quaternion and its negative are one attitude, but a spline between them is not.
-            flips = np.cumprod(np.where((values[1:] * values[:-1]).sum(axis=1) < 0, -1, 1))
-            values = values * np.append(1, flips)[:, None]
+            values = without_flips(self.arrays["quaternion"])
             return np.asarray(Rotation.from_quat(self._between(values, seconds)).as_matrix())
         angles = np.unwrap(self.arrays.get("attitude", np.zeros((1, 3))), period=360, axis=0)
         return turn_by(self._between(angles, seconds))
@@ -163,6 +160,12 @@ class Telemetry:
         if len(values) == 1:
             return np.tile(values, (len(seconds), 1))
         return np.asarray(make_interp_spline(self.arrays["attitude_time"], values, min(len(values) - 1, 3))(seconds))
+
+
+def without_flips(quaternions: np.ndarray) -> np.ndarray:
+    """A quaternion and its negative are one attitude, but a spline between them is not."""
+    flips = np.cumprod(np.where((quaternions[1:] * quaternions[:-1]).sum(axis=1) < 0, -1, 1))
+    return np.asarray(quaternions * np.append(1, flips)[:, None])
 
 
 def turn_by(angles: Any) -> np.ndarray:

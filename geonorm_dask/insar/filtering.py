@@ -7,9 +7,9 @@ from scipy import fft
 PATCH, _STRIDE = 32, 8
 
 
-def goldstein(waves: np.ndarray, strength: float, patch: int = PATCH) -> np.ndarray:
+def goldstein(waves: np.ndarray, strength: float) -> np.ndarray:
     """Nodata is zero. Patches are anchored to the first pixel, so a window must begin at a multiple of 8."""
-    (height, width), stride = waves.shape, min(_STRIDE, patch // 4)
+    (height, width), patch, stride = waves.shape, PATCH, _STRIDE
     padded = np.pad(waves.astype(np.complex64), [(patch - stride, patch - 1 + -size % stride) for size in waves.shape])
     taper = np.sin(np.pi * (np.arange(patch, dtype=np.float32) + 0.5) / patch)
     taper, total, parts = np.outer(taper, taper), np.zeros_like(padded), patch // stride

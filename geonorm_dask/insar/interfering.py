@@ -56,7 +56,12 @@ def interferogram(
 
     product, heights = looked(ours * da.conj(theirs)), looked(relief.height.data)
     sums = [product, looked(abs(ours) ** 2), looked(abs(theirs) ** 2)]
-    fringes = _tiled("fringes", sums, _fringes, (strength, int(np.prod(looks))), np.complex64)
+
+    def job(tile: Window) -> tuple[list[Window], Any]:
+        window = grown(tile, PATCH)
+        return [window] * len(sums), (tile.within(window), strength, int(np.prod(looks)))
+
+    fringes = map_tiles("fringes", sums, _fringes, job, product.shape, _SIDE)
     coarse = replace(view, shape=product.shape, first=tuple(np.add(view.first, np.subtract(looks, 1) / 2)), step=looks)
     ambiguity = map_tiles(
         "ambiguity", [heights], _ambiguity, lambda tile: ([tile], (coarse, other, tile)), heights.shape, _SIDE
@@ -81,17 +86,9 @@ def _complex(image: Any) -> da.Array:
     return (real + 1j * imaginary).astype(np.complex64)
 
 
-def _tiled(label: str, images: list[da.Array], function: Any, argument: Any, dtype: Any) -> da.Array:
-    def job(tile: Window) -> tuple[list[Window], Any]:
-        window = grown(tile, PATCH)
-        return [window] * len(images), (tile.within(window), argument)
-
-    return map_tiles(label, images, function, job, images[0].shape, _SIDE, dtype)
-
-
 def _fringes(product: np.ndarray, first: np.ndarray, second: np.ndarray, job: Any) -> np.ndarray:
     """The phase, with the coherence as its size."""
-    inner, (strength, count) = job
+    inner, strength, count = job
     known = np.isfinite(product) & (product != 0)
     parts = [np.where(known, part, 0) for part in (product, first, second)]
     # Too few looks would give a coherence near one whatever the ground.

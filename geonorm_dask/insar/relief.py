@@ -10,6 +10,7 @@ from scipy import ndimage
 from geonorm_dask.core.blocks import Window, grown, map_tiles
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import layers
+from geonorm_dask.core.voids import nearest_filled
 from geonorm_dask.geometry import frames
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
@@ -58,14 +59,14 @@ def dem_in_radar(dem: Any, image: Any, *, geoid: Any = None) -> xr.Dataset:
     return with_geometry(xr.Dataset(found), view)
 
 
-def _feet(view: RadarView, tile: Window, spacing: float) -> np.ndarray:
+def _feet(view: RadarView, tile: Window) -> np.ndarray:
     """The columns at which a row's profile stands on the ellipsoid."""
     metres = view.radar.range_spacing * view.step[1]
-    return np.arange(tile.left - _BEFORE / metres, tile.right + _BEYOND / metres + spacing, spacing)
+    return np.arange(tile.left - _BEFORE / metres, tile.right + _BEYOND / metres + _NODE_SPACING, _NODE_SPACING)
 
 
 def _under(view: RadarView, tile: Window, grid: Grid) -> Window:
-    rows, columns = np.linspace(tile.top, tile.bottom, 3)[:, None], _feet(view, tile, _NODE_SPACING)[[0, -1]]
+    rows, columns = np.linspace(tile.top, tile.bottom, 3)[:, None], _feet(view, tile)[[0, -1]]
     x, y = view.to_ground(rows, np.linspace(columns[0], columns[1] + _NODE_SPACING, 5), grid.wkt)
     found = np.reshape(grid.from_ground(x.ravel(), y.ravel(), grid.wkt), (2, -1))
     if not np.isfinite(found).all():
@@ -76,15 +77,13 @@ def _under(view: RadarView, tile: Window, grid: Grid) -> Window:
 
 def _spline(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Its terms, and where it rests on voids."""
-    if (void := ~np.isfinite(pixels)).any() and not void.all():
-        pixels = pixels[tuple(ndimage.distance_transform_edt(void, return_distances=False, return_indices=True))]
-    return ndimage.spline_filter(np.nan_to_num(pixels), mode="nearest"), void
+    return ndimage.spline_filter(nearest_filled(pixels), mode="nearest"), ~np.isfinite(pixels)
 
 
 def _tile(*arguments: Any) -> np.ndarray:
     """Each row's ground is followed outwards, which gives every solution of (10) and not just one."""
     *surfaces, (view, tile, grids, windows, level) = arguments
-    rows, nodes = np.arange(tile.top, tile.bottom)[:, None], _feet(view, tile, _NODE_SPACING)
+    rows, nodes = np.arange(tile.top, tile.bottom)[:, None], _feet(view, tile)
     feet, forward = view.points(rows, nodes, 0.0), view.states(rows)[1]
     # As near to the vertical as the plane of zero Doppler allows.
     up = frames.unit(feet / frames.RADII**2)

@@ -9,6 +9,7 @@ from scipy import fft, ndimage, optimize
 
 from geonorm_dask.core.blocks import Window, measure_patches
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.voids import nearest_filled
 from geonorm_dask.restoration.blurs import Blur, frequencies
 
 _SAMPLED_PIXELS = 3_000_000
@@ -45,10 +46,8 @@ def fragments(shape: tuple[int, ...], side: int, pixels: int = _SAMPLED_PIXELS) 
 
 def filled(pixels: np.ndarray) -> np.ndarray:
     """With nodata taken from the nearest valid pixels, and smoothed so that it adds no edges of its own."""
-    if (valid := np.isfinite(pixels)).all() or not valid.any():
-        return np.nan_to_num(pixels, posinf=0, neginf=0)
-    nearest = pixels[tuple(ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True))]
-    return np.where(valid, pixels, ndimage.uniform_filter(nearest, 5))
+    nearest, valid = nearest_filled(pixels), np.isfinite(pixels)
+    return nearest if valid.all() else np.where(valid, pixels, ndimage.uniform_filter(nearest, 5))
 
 
 def taper(shape: tuple[int, ...]) -> np.ndarray:

@@ -10,6 +10,7 @@ from geonorm_dask.calibration.attitude.gyros import Track, integrate
 from geonorm_dask.calibration.noise import robust_covariance, running_median, whitener, without_spikes
 from geonorm_dask.calibration.smoothing import Chain, Readings, Smoothed, smooth
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.geometry.telemetry import without_flips
 
 #: The state: the attitude's error, the gyros' bias and gain, and the mounting of each tracker after the first.
 BIAS, GAIN, STATES = slice(3, 6), slice(6, 15), 15
@@ -95,9 +96,8 @@ def _between(times: np.ndarray, known: np.ndarray, turns: Rotation) -> Rotation:
 
 def unflipped(turns: Rotation) -> np.ndarray:
     """Quaternions with no jumps of sign."""
-    values = turns.as_quat()
-    flips = np.cumprod(np.where((values[1:] * values[:-1]).sum(axis=1) < 0, -1, 1))
-    return np.asarray(values * np.append(1, flips)[:, None] * (-1 if values[0, 3] < 0 else 1))
+    values = without_flips(turns.as_quat())
+    return -values if values[0, 3] < 0 else values
 
 
 def _misses(tracker: Tracker, path: Rotation) -> np.ndarray:

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from geonorm_dask.core.blocks import Window, grown
+from geonorm_dask.core.voids import nearest_filled
 from geonorm_dask.insar.unwrapping.flows import TURN
-from geonorm_dask.insar.unwrapping.tile import Recipe, Tile, filled, unwrap_tile
+from geonorm_dask.insar.unwrapping.tile import Recipe, Tile, unwrap_tile
 
 SIDE, _HALO, _SEAM = 1280, 64, 8
 
@@ -55,7 +56,7 @@ def survey(inputs: np.ndarray, core: Window, window: Window, recipe: Recipe, kee
         np.ones(len(rows)),
         rows + core.top,
         columns + core.left,
-        filled(inputs[2])[inner][known],
+        nearest_filled(inputs[2])[inner][known],
         tile.residual[inner][known],
     )
     pieces, sums = tile.pieces[inner][known].astype(np.intp), np.zeros((count, 5, 5))

@@ -22,9 +22,10 @@ def by_least_squares(residual: np.ndarray, weights: np.ndarray, reference: np.nd
     usable &= ~_break_lines(steps)
     if reference is not None:
         usable &= np.abs(steps_of(reference)).max(axis=0) < np.pi
-    found = _least_squares(steps, np.where(usable, np.minimum(weights / np.median(weights[weights > 0]), 1), 0))
+    shares = np.minimum(weights / np.median(weights[weights > 0]), 1)
+    found = _least_squares(steps, np.where(usable, shares, 0))
     usable &= np.abs(steps_of(found) - steps).max(axis=0) < _PEAK
-    found = _least_squares(steps, np.where(usable, np.minimum(weights / np.median(weights[weights > 0]), 1), 0))
+    found = _least_squares(steps, np.where(usable, shares, 0))
     return _levelled(found, phase, usable, reference is not None)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from geonorm_dask.core.blocks import Window
+from geonorm_dask.core.voids import nearest_filled
 from geonorm_dask.insar.unwrapping.default import by_fringes, by_relief, local_steps, phasors
 from geonorm_dask.insar.unwrapping.flows import TURN, steps_of, wrapped
 from geonorm_dask.insar.unwrapping.paper import by_least_squares
@@ -35,16 +36,10 @@ def trend_of(window: Window, heights: np.ndarray, terms: tuple[float, ...] | np.
     return np.asarray(terms[0] * rows + terms[1] * columns + terms[2] * heights.astype(np.float64))
 
 
-def filled(heights: np.ndarray) -> np.ndarray:
-    if not (void := ~np.isfinite(heights)).any() or void.all():
-        return np.nan_to_num(heights, posinf=0, neginf=0)
-    return np.asarray(heights[tuple(ndimage.distance_transform_edt(void, return_distances=False, return_indices=True))])
-
-
 def phase_and_weights(inputs: np.ndarray, window: Window, recipe: Recipe) -> tuple[np.ndarray, np.ndarray, Any]:
     """The phase less the trend, its weights, and the trend or None."""
     known = np.isfinite(inputs[0])
-    reference = trend_of(window, filled(inputs[2]), recipe.trend) if recipe.trend else None
+    reference = trend_of(window, nearest_filled(inputs[2]), recipe.trend) if recipe.trend else None
     phase = np.where(known, inputs[0], 0) - (0 if reference is None else reference)
     phase = ((phase + np.pi) % (2 * np.pi) - np.pi).astype(np.float32)
     return phase, _weights(phase, inputs[1], known, recipe.looks), reference

@@ -13,11 +13,12 @@ from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import with_history
+from geonorm_dask.core.voids import nearest_filled
 from geonorm_dask.insar.unwrapping import coarse, joining
 from geonorm_dask.insar.unwrapping.flows import TURN
 from geonorm_dask.insar.unwrapping.inputs import Inputs, gather
 from geonorm_dask.insar.unwrapping.joining import Joined, with_halo
-from geonorm_dask.insar.unwrapping.tile import Recipe, Tile, filled, trend_of, unwrap_tile
+from geonorm_dask.insar.unwrapping.tile import Recipe, Tile, trend_of, unwrap_tile
 from geonorm_dask.insar.unwrapping.trend import estimate_trend
 
 FORMAT_VERSION = 1
@@ -107,7 +108,7 @@ def _finish(
     """The phase, the component, and what the whole trend leaves of the phase."""
     cycles, components, terms = joined
     residual, pieces = (part[core.within(window)] for part in tile or unwrap_tile(inputs, window, recipe))
-    residual, heights = residual + float(TURN) * cycles[pieces], filled(inputs[2])[core.within(window)]
+    residual, heights = residual + float(TURN) * cycles[pieces], nearest_filled(inputs[2])[core.within(window)]
     phase = residual + trend_of(core, heights, recipe.trend) if recipe.trend else residual
     return np.array([phase, components[pieces], residual - terms[0] - trend_of(core, heights, terms[1:])], np.float32)
 
