@@ -9,16 +9,15 @@ from typing import Any, NamedTuple, TypeAlias
 
 import dask.array as da
 import numpy as np
-from dask import threaded
-from dask.array.core import normalize_chunks, slices_from_chunks
+from dask.array.core import normalize_chunks
 from dask.base import get_scheduler, tokenize
 from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.utils import key_split
 
 from geonorm_dask.core.cluster import stage
+from geonorm_dask.core.gathering import from_tasks
 from geonorm_dask.core.limits import BLOCK_SIDE
 
 Pixels: TypeAlias = np.ndarray | da.Array
@@ -78,27 +77,6 @@ def tiles(shape: Sequence[int], side: int = BLOCK_SIDE) -> list[Window]:
 def edges(chunks: Sequence[int]) -> list[int]:
     """Where each chunk starts, and where the last one ends."""
     return [0, *np.cumsum(chunks).tolist()]
-
-
-class GatheringArray(da.Array):
-    """A Dask array that, on threads, becomes a NumPy array as its blocks finish.
-
-    Dask would keep every block and then copy them all in one thread: twice the memory, and for a
-    fast kernel a third of the time.
-    """
-
-    __slots__ = ()
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None, **options: Any) -> np.ndarray:
-        if get_scheduler(collections=[self]) is not threaded.get:
-            return np.asarray(super().__array__(dtype, copy, **options))
-        result = np.empty(self.shape, self.dtype)
-        tasks = {}
-        for index, place in zip(np.ndindex(self.numblocks), slices_from_chunks(self.chunks), strict=True):
-            key = (f"gather-{self.name}", *index)
-            tasks[key] = Task(key, np.copyto, DataNode(None, result[place]), TaskRef((self.name, *index)))
-        compute_keys({**self.__dask_graph__(), **tasks}, list(tasks))
-        return result if dtype is None else result.astype(dtype, copy=False)
 
 
 class WindowReader:
@@ -181,8 +159,7 @@ def map_tiles(
             for reader, window in zip(readers, windows, strict=True)
         ]
         tasks[name, *place] = Task((name, *place), function, *nodes, DataNode(None, argument))
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=images)
-    return da.Array(graph, name, normalize_chunks(side, tuple(shape)), meta=np.empty((0, 0), dtype or images[0].dtype))
+    return from_tasks(name, tasks, normalize_chunks(side, tuple(shape)), dtype or images[0].dtype, images)
 
 
 def measure_windows(

@@ -12,6 +12,9 @@ PLANES_PER_TASK = 4
 #: Bytes of finished blocks that a writer holds at once.
 BATCH_BYTES = 160 * 2**20
 
+#: An array in memory is named by its hash up to this size. Hashing takes a third as long as warping.
+HASHED_BYTES = 32 * 2**20
+
 #: The largest output grid. The whole Earth at 250 m is 1.3e10 pixels.
 GRID_PIXELS = 20_000_000_000
 GRID_SIDE = 2_000_000

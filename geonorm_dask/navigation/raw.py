@@ -22,7 +22,7 @@ from geonorm_dask.navigation.bands import one_plane
 from geonorm_dask.navigation.coast import CoastResult
 from geonorm_dask.navigation.measuring import Hints, Measurement, held, measure_band
 from geonorm_dask.navigation.model import POINTING_NAMES, Solution, ViewModel, unknown
-from geonorm_dask.warping.sampling import BILINEAR
+from geonorm_dask.warping.filters import BILINEAR
 from geonorm_dask.warping.scans import ScanWarp
 
 _NAMES = tuple(name for name in POINTING_NAMES if name != "rotation_share")

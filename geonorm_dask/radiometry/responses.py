@@ -6,12 +6,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task
 
-from geonorm_dask.core.blocks import GatheringArray, Window, WindowReader, edges
+from geonorm_dask.core.blocks import Window, WindowReader, edges
 from geonorm_dask.core.compiling import inlined, kernel
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.gathering import from_tasks
 from geonorm_dask.core.splines import spline_taps
 from geonorm_dask.radiometry.comparisons import TERMS, Brightness
 from geonorm_dask.radiometry.defects import Defect
@@ -96,8 +96,7 @@ def corrected(pixels: da.Array, response: Response, flags: bool = False) -> da.A
         window = repairs.window(block).intersection(Window.whole(pixels.shape))
         job = block, window, _share(response, window), repairs.near(window, 0), flags
         tasks[name, row, column] = Task((name, row, column), _correct_block, reader.node(window), DataNode(None, job))
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[pixels])
-    return GatheringArray(graph, name, pixels.chunks, meta=np.empty((0, 0), dtype))
+    return from_tasks(name, tasks, pixels.chunks, dtype, [pixels])
 
 
 def _share(response: Response, window: Window) -> tuple[Any, ...] | None:

@@ -12,9 +12,9 @@ import numpy as np
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.compiling import helper, kernel
 from geonorm_dask.geometry.scan_rays import WIDEST_GAP, Detectors
+from geonorm_dask.warping.filters import BILINEAR, NEAREST, sample_at
 from geonorm_dask.warping.lattice import EXACT_SIZE
 from geonorm_dask.warping.quartics import along_row, fit_quartics, horner
-from geonorm_dask.warping.sampling import BILINEAR, NEAREST, sample_at
 from geonorm_dask.warping.scan_cells import ScanCells
 
 # The rows of the sums that are kept for one row of a cell.

@@ -1,6 +1,7 @@
 """The Dask graph that every kind of warp shares: one task for each output block and group of bands."""
 
 import math
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -11,11 +12,11 @@ import dask.array as da
 import numpy as np
 from dask.array.core import normalize_chunks
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task
 
-from geonorm_dask.core.blocks import GatheringArray, Pixels, Window, WindowReader, edges
-from geonorm_dask.core.limits import BLOCK_SIDE, PLANES_PER_TASK
+from geonorm_dask.core.blocks import Pixels, Window, WindowReader, edges
+from geonorm_dask.core.gathering import from_tasks
+from geonorm_dask.core.limits import BLOCK_SIDE, HASHED_BYTES, PLANES_PER_TASK
 
 
 class Job(NamedTuple):
@@ -53,7 +54,8 @@ class Engine(ABC):
     def apply(self, pixels: Pixels, method: int) -> da.Array:
         """Warp the last two axes of a float array. Nothing is computed."""
         pixels, leading_chunks = _few_planes_per_block(pixels)
-        name = f"warp-{tokenize(self._token, pixels, method)}"
+        unhashed = isinstance(pixels, np.ndarray) and pixels.nbytes > HASHED_BYTES
+        name = f"warp-{tokenize(self._token, uuid.uuid4().hex if unhashed else pixels, method)}"
         reader = WindowReader(pixels, wraps=self.wraps)
         graph: dict[Any, Any] = {}
         for group in product(*(enumerate(pairwise(edges(sizes))) for sizes in leading_chunks)):
@@ -66,10 +68,7 @@ class Engine(ABC):
                     Job(key, place, tile, planes, pixels.dtype, method, partial(reader.node, leading=leading), graph)
                 )
                 graph[key] = Task(key, np.full, (*planes, *tile.shape), np.nan, pixels.dtype) if task is None else task
-        dependencies = [array for array in (pixels, *self._inputs) if isinstance(array, da.Array)]
-        layers = HighLevelGraph.from_collections(name, graph, dependencies=dependencies)
-        meta = np.empty((0,) * pixels.ndim, pixels.dtype)
-        return GatheringArray(layers, name, (*leading_chunks, *self.chunks), meta=meta)
+        return from_tasks(name, graph, (*leading_chunks, *self.chunks), pixels.dtype, (pixels, *self._inputs))
 
 
 def _few_planes_per_block(pixels: Pixels) -> tuple[Pixels, tuple[tuple[int, ...], ...]]:

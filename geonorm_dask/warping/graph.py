@@ -6,12 +6,14 @@ import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from geonorm_dask.core.blocks import Window
+from geonorm_dask.core.gathering import fills_output
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import Mapping
 from geonorm_dask.warping.engine import Engine, Job
+from geonorm_dask.warping.filters import RADII
 from geonorm_dask.warping.lattice import Lattice
 from geonorm_dask.warping.plan import Block, Piece, plan_blocks
-from geonorm_dask.warping.sampling import RADII, resample
+from geonorm_dask.warping.sampling import resample
 
 
 class Warp(Engine):
@@ -71,9 +73,10 @@ def _with_cells(lattice: Lattice, piece: Piece) -> Piece:
     return piece._replace(cells=lattice.cells(piece.tile))
 
 
-def _warp_piece(pixels: np.ndarray, piece: Piece, method: int) -> np.ndarray:
+@fills_output
+def _warp_piece(pixels: np.ndarray, piece: Piece, method: int, output: np.ndarray | None = None) -> np.ndarray:
     assert piece.cells is not None
-    return resample(pixels, piece.window, piece.cells, piece.tile, method)
+    return resample(pixels, piece.window, piece.cells, piece.tile, method, output)
 
 
 def _join(tile: Window, planes: tuple[int, ...], dtype: np.dtype, tiles: list[Window], parts: list[Any]) -> np.ndarray:

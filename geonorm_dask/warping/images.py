@@ -33,8 +33,8 @@ from geonorm_dask.geometry.target import Resolution
 from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.warping.choosing import Source
 from geonorm_dask.warping.engine import Engine
+from geonorm_dask.warping.filters import BILINEAR, METHODS, NEAREST
 from geonorm_dask.warping.graph import Warp
-from geonorm_dask.warping.sampling import BILINEAR, METHODS, NEAREST
 from geonorm_dask.warping.terrain import Terrain
 
 RESAMPLING = ("auto", *METHODS)

@@ -12,7 +12,7 @@ import numpy as np
 
 from geonorm_dask.core.compiling import helper, inlined, kernel
 from geonorm_dask.geometry.swath_survey import CELL
-from geonorm_dask.warping.sampling import BILINEAR, NEAREST, sample_at
+from geonorm_dask.warping.filters import BILINEAR, NEAREST, sample_at
 
 # The strip between two scans is drawn if it is at most this many lines wide.
 _WIDEST_JOIN = 3.0

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from geonorm_dask.core.compiling import helper
+from geonorm_dask.core.compiling import helper, inlined
 
 # From five equally spaced values on [0, 1] to the coefficients of the quartic through them.
 _QUARTIC = np.linalg.inv(np.vander(np.arange(5) / 4, increasing=True))
@@ -35,12 +35,12 @@ def _to_powers(values: np.ndarray, origin: float) -> Any:
     return a, b, c, d, e
 
 
-@helper
+@inlined
 def horner(terms: Any, t: Any) -> Any:
     return terms[0] + t * (terms[1] + t * (terms[2] + t * (terms[3] + t * terms[4])))
 
 
-@helper
+@inlined
 def along_row(terms: np.ndarray, constant: float, t: float) -> Any:
     return (
         horner(terms[:, 0], t) + constant,

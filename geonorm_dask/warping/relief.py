@@ -19,7 +19,8 @@ from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import Reprojection
 from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.warping.engine import Engine, Job
-from geonorm_dask.warping.sampling import RADII, resample_at
+from geonorm_dask.warping.filters import RADII
+from geonorm_dask.warping.sampling import resample_at
 from geonorm_dask.warping.terrain import Terrain
 
 _NODE_SPACING = 16

@@ -19,9 +19,9 @@ from geonorm_dask.geometry.overhead import Overhead
 from geonorm_dask.geometry.scanner import ScanView
 from geonorm_dask.warping.blending import blend
 from geonorm_dask.warping.engine import Engine, Job
+from geonorm_dask.warping.filters import AVERAGE, BILINEAR, NEAREST
 from geonorm_dask.warping.graph import Warp, finer_grid
 from geonorm_dask.warping.lattice import EXACT_SIZE, root_size
-from geonorm_dask.warping.sampling import AVERAGE, BILINEAR, NEAREST
 from geonorm_dask.warping.scan_cells import ScanLattice
 from geonorm_dask.warping.terrain import HEIGHTS, Terrain
 

@@ -9,11 +9,12 @@ from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.compiling import kernel
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.warping.engine import Engine, Job
+from geonorm_dask.warping.filters import RADII
 from geonorm_dask.warping.graph import Warp
 from geonorm_dask.warping.lattice import Lattice
 from geonorm_dask.warping.plan import Piece
 from geonorm_dask.warping.quartics import along_row, fit_quartics, horner
-from geonorm_dask.warping.sampling import RADII, resample_at
+from geonorm_dask.warping.sampling import resample_at
 
 _ROWS_AT_ONCE = 32  # so that the positions stay in the processor's cache
 

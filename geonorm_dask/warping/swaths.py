@@ -18,9 +18,9 @@ from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import Reprojection
 from geonorm_dask.geometry.swath_survey import CELL, SwathSurvey
 from geonorm_dask.warping.engine import Engine, Job
+from geonorm_dask.warping.filters import AVERAGE, BILINEAR, NEAREST
 from geonorm_dask.warping.graph import Warp, finer_grid
 from geonorm_dask.warping.mesh import Rules, draw_mesh
-from geonorm_dask.warping.sampling import AVERAGE, BILINEAR, NEAREST
 from geonorm_dask.warping.swath_projection import cells_under, fit_cells, project
 
 # A side this many times the middle pixel's is a jump across a cut in the map, or across lost lines.

@@ -20,8 +20,8 @@ from geonorm_dask.geometry.mapping import reprojection
 from geonorm_dask.geometry.metadata import read_geometry
 from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.geometry.scanner import ScanView
+from geonorm_dask.warping.filters import BILINEAR
 from geonorm_dask.warping.graph import Warp
-from geonorm_dask.warping.sampling import BILINEAR
 
 #: Every height of land and sea above the ellipsoid.
 HEIGHTS = (-500.0, 9000.0)

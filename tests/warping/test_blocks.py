@@ -1,5 +1,7 @@
 """Laziness, chunking, memory and clusters."""
 
+import tracemalloc
+
 import dask
 import dask.array as da
 import numpy as np
@@ -33,9 +35,31 @@ def test_a_cluster_and_every_way_of_computing_give_the_same_bits(on_cluster):
     warped = gn.warp(partial_disk().chunk(128), crs="EPSG:4326", chunks=200)
     expected = warped.values
     np.testing.assert_array_equal(warped.compute(scheduler="synchronous").values, expected)
+    np.testing.assert_array_equal(warped.persist().values, expected)
+    np.testing.assert_array_equal(warped.data.to_delayed()[1, 1].compute(), expected[200:400, 200:400])
     with on_cluster():
         np.testing.assert_array_equal(warped.values, expected)
         np.testing.assert_array_equal(gn.warp(partial_disk(), crs="EPSG:4326").values, expected)
+
+
+def test_a_warp_computes_beside_plain_arrays_and_results_share_no_memory():
+    warped = gn.warp(partial_disk(), crs="EPSG:4326", chunks=200)
+    both = xr.Dataset({"a": warped, "again": warped, "b": warped + 1}).compute()
+    np.testing.assert_array_equal(both.a + 1, both.b)
+    np.testing.assert_array_equal(both.a, both.again)
+    assert not np.shares_memory(both.a.values, warped.values)
+
+
+def test_computing_on_threads_holds_the_result_only_once():
+    warped = gn.warp(on_grid(noise((40, 40)), "EPSG:4326", (0, 0, 8, 8)), resolution=0.004, chunks=250)
+    expected = warped.compute(scheduler="synchronous").values
+    tracemalloc.start()
+    try:
+        found = warped.compute().values
+        assert tracemalloc.get_traced_memory()[1] < 1.3 * expected.nbytes
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_warping_is_lazy_and_its_names_repeat(no_compute):

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from geonorm_dask.geometry.mapping import Chain, Displacement, Mapping
+from geonorm_dask.warping.filters import BILINEAR
 from geonorm_dask.warping.graph import Warp
-from geonorm_dask.warping.sampling import BILINEAR
 from tests.support.grids import noise, ramps
 
 

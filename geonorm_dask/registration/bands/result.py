@@ -26,8 +26,8 @@ from geonorm_dask.geometry.target import Resolution
 from geonorm_dask.registration.bands.measuring import Alignment
 from geonorm_dask.registration.bands.scanners import with_channels_moved
 from geonorm_dask.warping import warp
+from geonorm_dask.warping.filters import METHODS
 from geonorm_dask.warping.images import RESAMPLING
-from geonorm_dask.warping.sampling import METHODS
 from geonorm_dask.warping.shifting import ChainedWarp, ShiftWarp
 
 

@@ -27,8 +27,8 @@ from geonorm_dask.registration.scenes.models import Choice
 from geonorm_dask.registration.scenes.sensors import Sensor
 from geonorm_dask.warping import warp
 from geonorm_dask.warping.choosing import Source
+from geonorm_dask.warping.filters import CUBIC
 from geonorm_dask.warping.images import RESAMPLING, warp_layer
-from geonorm_dask.warping.sampling import CUBIC
 from geonorm_dask.warping.terrain import Terrain
 
 # The paper calls an image undistorted if an affine places all of it within a pixel.
