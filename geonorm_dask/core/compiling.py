@@ -19,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fusing a multiply with an add is the only liberty: the other fast-math flags assume that there is
 # no NaN, or reorder sums, which would let the result depend on the chunking.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"contract"}}
 _CACHE_TROUBLE = (OSError, EOFError, pickle.UnpicklingError)
 
 

@@ -7,6 +7,7 @@ Each square of 4 pixels has a gain of its own, of either sign.
 import numpy as np
 
 from geonorm_dask.core.compiling import inlined, kernel
+from geonorm_dask.core.vectors import row_interpolator
 
 SQUARE = 4
 
@@ -45,47 +46,23 @@ def spline_coefficients(pixels: np.ndarray) -> np.ndarray:
     return out
 
 
-@inlined
-def _weights(share: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
-    rest, sixth, middle = np.float32(1) - share, np.float32(1 / 6), np.float32(2 / 3)
-    second = middle - share * share * (np.float32(1) - np.float32(0.5) * share)
-    third = middle - rest * rest * (np.float32(1) - np.float32(0.5) * rest)
-    return rest * rest * rest * sixth, second, third, share * share * share * sixth
+_B_SPLINE = np.array([[-1, 3, -3, 1], [3, -6, 0, 4], [-3, 3, 3, 1], [1, 0, 0, 0]]) / 6
+_spline_row = row_interpolator(_B_SPLINE.tolist())
 
 
 @kernel
 def sample(coefficients: np.ndarray, top: int, left: int, places: np.ndarray, out: np.ndarray) -> None:
     """The spline whose first coefficient is at (top, left), at `places` of (row, column). NaN outside."""
     (height, width), count, flat = coefficients.shape, out.shape[1], coefficients.ravel()
-    starts, across, down = (
-        np.empty(count, np.uint32),
-        np.empty((count, 4), np.float32),
-        np.empty((count, 4), np.float32),
-    )
-    step, parts = np.uint64(width), np.empty((count, 4), np.float32)
+    starts, downs, rights = np.empty(count, np.uint32), np.empty(count, np.float32), np.empty(count, np.float32)
     for line in range(len(out)):
-        rows, columns, result = places[0, line], places[1, line], out[line]
+        rows, columns = places[0, line], places[1, line]
         for m in range(count):
             row, column = rows[m] - top, columns[m] - left
             inside = (row >= 1) & (row < height - 2) & (column >= 1) & (column < width - 2)
             i, j = np.int32(row if inside else 1.0), np.int32(column if inside else 1.0)
-            starts[m] = (i - 1) * width + j - 1
-            down[m, 0], down[m, 1], down[m, 2], down[m, 3] = _weights(np.float32(row - i if inside else np.nan))
-            across[m, 0], across[m, 1], across[m, 2], across[m, 3] = _weights(np.float32(column - j))
-        for m in range(count):
-            start, a, b, c, d = np.uint64(starts[m]), down[m, 0], down[m, 1], down[m, 2], down[m, 3]
-            for k in range(4):
-                at = start + np.uint64(k)
-                parts[m, k] = (
-                    a * flat[at] + b * flat[at + step] + c * flat[at + step + step] + d * flat[at + step + step + step]
-                )
-        for m in range(count):
-            result[m] = (
-                parts[m, 0] * across[m, 0]
-                + parts[m, 1] * across[m, 1]
-                + parts[m, 2] * across[m, 2]
-                + parts[m, 3] * across[m, 3]
-            )
+            starts[m], downs[m], rights[m] = (i - 1) * width + j - 1, row - i if inside else np.nan, column - j
+        _spline_row(flat, width, starts, downs, rights, out[line], count)
 
 
 @kernel

@@ -7,6 +7,7 @@ cells that it covers.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -25,41 +26,46 @@ _SLOPE_GAIN = 1.15
 _PIXELS_PER_SAMPLE = 1.5
 
 
+# Vectors are pairs here, and symmetric matrices triples: numba takes seconds to compile their array forms.
 @kernel
 def refine(template: np.ndarray, patch: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """The template's shift in the patch, its information matrix, and the share of the patch that it explains.
 
     `template` has `MARGIN` more pixels on each side than `patch`. The shift is NaN if none fits.
     """
-    shift, straight = np.zeros(2), False
+    shift, information = np.zeros(2), np.zeros((2, 2))
+    straight = len(patch) < 0  # not the literal False, for which `_step` would be compiled a second time
     for iteration in range(_ITERATIONS):
         slope, pull, coherence = _normal_equations(_cell_sums(_shifted(template, shift[0], shift[1]), patch))
         if not slope[0, 0] + slope[1, 1] > 0:
             break
-        step, information, straight = _step(slope, pull, shift, straight)
+        step, known, straight = _step(slope, pull, shift, straight)
         length = math.sqrt(step[0] ** 2 + step[1] ** 2)
-        shift -= step / max(length / 0.7, 1)
+        for axis in range(2):
+            shift[axis] -= step[axis] / max(length / 0.7, 1.0)
         if max(abs(shift[0]), abs(shift[1])) > _LONGEST_SHIFT:
             break
         if length < 0.01 or iteration == _ITERATIONS - 1:
-            return shift, information / _PIXELS_PER_SAMPLE, coherence
-    return np.full(2, np.nan), np.zeros((2, 2)), 0.0
+            for k in range(4):
+                information[k // 2, k % 2] = known[k // 2 + k % 2] / _PIXELS_PER_SAMPLE
+            return shift, information, coherence
+    shift[0] = shift[1] = np.nan
+    return shift, information, 0.0
 
 
-@kernel
-def _step(
-    slope: np.ndarray, pull: np.ndarray, shift: np.ndarray, straight: bool
-) -> tuple[np.ndarray, np.ndarray, bool]:
+@helper
+def _step(slope: np.ndarray, pull: np.ndarray, shift: np.ndarray, straight: bool) -> tuple[Any, Any, bool]:
     """The Gauss-Newton step and its information. A match that slides along an edge is `straight`, and held there."""
     angle = 0.5 * math.atan2(2 * slope[0, 1], slope[0, 0] - slope[1, 1])
-    across, along = np.array((math.cos(angle), math.sin(angle))), np.array((-math.sin(angle), math.cos(angle)))
-    strong = (np.outer(across, across) * slope).sum()
-    weak = slope[0, 0] + slope[1, 1] - strong
-    step = across * (across * pull).sum() / (_SLOPE_GAIN * strong)
-    slide = (along * pull).sum() / (_SLOPE_GAIN * weak + 0.02 * strong)
-    if straight or (weak < 0.25 * strong and abs((along * shift).sum() - slide) > 1.0):
-        return step + along * (along * shift).sum(), strong * np.outer(across, across), True
-    return step + along * slide, slope, False
+    cosine, sine = math.cos(angle), math.sin(angle)  # across the edge
+    strong = cosine * cosine * slope[0, 0] + 2 * cosine * sine * slope[0, 1] + sine * sine * slope[1, 1]
+    weak, slid = slope[0, 0] + slope[1, 1] - strong, cosine * shift[1] - sine * shift[0]
+    across = (cosine * pull[0] + sine * pull[1]) / (_SLOPE_GAIN * strong)
+    along = (cosine * pull[1] - sine * pull[0]) / (_SLOPE_GAIN * weak + 0.02 * strong)
+    known = slope[0, 0], slope[0, 1], slope[1, 1]
+    if straight or (weak < 0.25 * strong and abs(slid - along) > 1.0):
+        along, known, straight = slid, (strong * cosine * cosine, strong * cosine * sine, strong * sine * sine), True
+    return (cosine * across - sine * along, sine * across + cosine * along), known, straight
 
 
 @helper
@@ -127,7 +133,9 @@ def _normal_equations(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """The Gauss-Newton matrix and right side, and the mean squared correlation of the cells."""
     slope, pull = np.zeros((2, 2)), np.zeros(2)
     explained, energy = 0.0, 0.0
-    typical = sums[:, 0, 0].sum() / len(sums)
+    typical = 0.0
+    for cell in sums:
+        typical += cell[0, 0] / len(sums)
     for cell in sums:
         if cell[4, 4] < 12 or cell[0, 0] <= 0.05 * typical or cell[3, 3] <= 0:
             continue

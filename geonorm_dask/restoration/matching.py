@@ -4,7 +4,8 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from scipy import fft, ndimage, signal
+import scipy  # `scipy.signal` then loads on first use, which spares every other command half a second
+from scipy import fft, ndimage
 
 from geonorm_dask.core.blocks import measure_pairs
 from geonorm_dask.core.errors import GeonormError
@@ -48,7 +49,7 @@ def _smoothed(spectrum: np.ndarray) -> np.ndarray:
     return np.asarray(
         fft.rfft2(
             fft.irfft2(spectrum, (SIDE, SIDE))
-            * fft.ifftshift(np.outer(*[signal.windows.tukey(SIDE, 0.5, sym=False)] * 2))
+            * fft.ifftshift(np.outer(*[scipy.signal.windows.tukey(SIDE, 0.5, sym=False)] * 2))
         )
     )
 
@@ -78,4 +79,4 @@ def _spectra(ours: np.ndarray, theirs: np.ndarray, _: Any) -> tuple[int, np.ndar
 
 def filtered(pixels: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     whole = np.pad(filled(pixels), len(kernel) // 2, "symmetric")
-    return np.where(np.isfinite(pixels), signal.fftconvolve(whole, kernel, "valid"), np.nan).astype(pixels.dtype)
+    return np.where(np.isfinite(pixels), scipy.signal.fftconvolve(whole, kernel, "valid"), np.nan).astype(pixels.dtype)

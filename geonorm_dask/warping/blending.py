@@ -39,7 +39,7 @@ def blend(
         places = cells.corners - (tile.top, tile.left), cells.size, cells.starts, cells.lines, cells.nodes
         flat = planes.reshape(len(planes), -1).view()
         flat.flags.writeable = False
-        _blend_cells(flat, sizes, *places, method, output)
+        _blend_cells(flat, sizes, *places, int(np.diff(cells.starts).max()), method, output)
 
 
 @kernel
@@ -51,12 +51,13 @@ def _blend_cells(
     starts: np.ndarray,
     lines: np.ndarray,
     nodes: np.ndarray,
+    most_looks: int,
     method: int,
     output: np.ndarray,
 ) -> None:
     """`sizes` are an array's elements, the staggered arrays, and the window's top, left, height and width."""
     elements, staggered = sizes[0], sizes[1]
-    polynomials = np.empty((np.diff(starts).max(), 2, 5, 5))
+    polynomials = np.empty((most_looks, 2, 5, 5))
     places, sums = np.empty((staggered, 2, size)), np.empty((len(planes), 6, size), planes.dtype)
     weights, taps = np.empty((2, 8)), np.empty((2 * staggered, 2))
     addresses, shares, values = (
