@@ -49,7 +49,7 @@ def growth():
 
 def instruments():
     options = {"reduction": 3, "faults": "mirror=1,noise,cloud,pointing,drift"}
-    raw, flight = gn.simulate(channels=["B04", "B07", "B10"], **options).compute(), flight_of("msu-gs", **options)
+    raw, flight = gn.simulate(bands=["B04", "B07", "B10"], **options).compute(), flight_of("msu-gs", **options)
     better = calibrate_flight(raw).apply(raw)
     print("flight:", [round(laboratory.channel_misfit(item, flight, "B04", "B10"), 3) for item in (raw, better)])
     print("grid:", calibrate_grid(laboratory.grid_frames()[1], laboratory.survey(), stand=laboratory.STAND))

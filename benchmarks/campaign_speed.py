@@ -80,7 +80,7 @@ def overheads(folder):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with SubprocessCluster(**options) as cluster, Client(cluster) as client:
         raw = gn.open(
-            gn.save(gn.simulate(channels=["B01", "B09"], faults="pointing,noise,cloud,stripes"), folder / "raw.zarr")
+            gn.save(gn.simulate(bands=["B01", "B09"], faults="pointing,noise,cloud,stripes"), folder / "raw.zarr")
         )
         for _ in range(2):
             before = readings()

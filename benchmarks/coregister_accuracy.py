@@ -12,8 +12,8 @@ from tests.support import strips
 from tests.support.strips import LANDSAT, SENTINEL, Displacer, read, rms_and_95
 
 
-def mapping(base, moving, model="smooth"):
-    return gn.coregister(xr.Dataset({"a": (("y", "x"), base), "b": (("y", "x"), moving)}), model=model).mapping("b")
+def aligned(base, moving, model="smooth"):
+    return gn.coregister(xr.Dataset({"a": (("y", "x"), base), "other": (("y", "x"), moving)}), model=model)
 
 
 def geometry(label, files, name, shape, offset):
@@ -23,11 +23,11 @@ def geometry(label, files, name, shape, offset):
         strips.natural_offset(base[:640, :700], scene[:640, :700])[:, None, None],
         np.indices(shape, float)[:, ::4, ::4],
     )
-    undisplaced, rows = mapping(base, scene).locate(*places) - places, []
+    undisplaced, rows = aligned(base, scene).locate("other", *places) - places, []
     for seed in range(3):
         displacer = Displacer(shape, offset, seed=seed)
         moving = displacer.displaced(read(files[name]))
-        smooth, mesh = (displacer.misses(mapping(base, moving, model)) for model in ("smooth", "mesh"))
+        smooth, mesh = (displacer.misses(aligned(base, moving, model)) for model in ("smooth", "mesh"))
         rows.append([rms_and_95(misses) for misses in (smooth - own, smooth, smooth - undisplaced, mesh - own)])
     figures = zip(("smooth", "with own offset", "closure", "mesh"), np.mean(rows, axis=0), strict=True)
     print(f"{label}, {name}:", ", ".join(f"{key} {rms:.3f} ({high:.2f})" for key, (rms, high) in figures), flush=True)

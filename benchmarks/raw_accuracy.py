@@ -27,7 +27,7 @@ def inversion(name, channel, **options):
 
 
 def navigation(orbit, seed):
-    raw = gn.simulate(orbit=orbit, channels=["B01", "B09", "B10"], seed=seed)
+    raw = gn.simulate(orbit=orbit, bands=["B01", "B09", "B10"], seed=seed)
     raw["infrared"] = raw["infrared"].persist()
     placed = gn.navigate(raw, strict=True).apply(raw)
     band, maps = placed["infrared/B09"], gn.warp(placed["infrared"].to_dataset())

@@ -18,7 +18,7 @@ from scipy import ndimage
 from typer.testing import CliRunner
 
 import geonorm_dask as gn
-from geonorm_dask.cli.commands import app
+from geonorm_dask.cli.app import app
 from geonorm_dask.geometry.instrument import parse_instrument
 from geonorm_dask.geometry.metadata import with_geometry
 from geonorm_dask.geometry.rpc import Rpc, RpcView
@@ -78,7 +78,7 @@ def samples(tmp_path_factory):
     rpc = Rpc((50, 50, 5.2, 44.2, 500), (50, 50, 0.01, 0.01, 500), tuple(terms.ravel().tolist()))
     gn.save(with_geometry(xr.DataArray(noise((100, 100))), RpcView(rpc, (100, 100))), folder / "scene.tif")
     gn.save(on_grid(400 + 50 * noise((50, 50)), "EPSG:4326", (5.1, 44.1, 5.3, 44.3)), folder / "dem.tif")
-    gn.save(gn.simulate(reduction=6, channels=["B09"]), folder / "raw.zarr")
+    gn.save(gn.simulate(reduction=6, bands=["B09"]), folder / "raw.zarr")
     Image.fromarray((255 * noise((16, 1568, 3))).astype("u1")).save(folder / "pass.png")
     gn.save(xr.DataArray(scan_rows(texture((400, 400)), period=10), name="striped"), folder / "striped.tif")
     gn.save(xr.DataArray(thermal_array(texture((96, 106)))[0], dims=("band", "y", "x")), folder / "array.nc")

@@ -1,6 +1,6 @@
 """The `geonorm` command: arguments, progress and messages. The numerical stack loads only when needed."""
 
-from geonorm_dask.cli.commands import app
+from geonorm_dask.cli.app import app
 
 
 def main() -> None:

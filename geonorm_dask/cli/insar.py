@@ -6,15 +6,15 @@ from typing import Any
 import typer
 
 import geonorm_dask as gn
+from geonorm_dask.cli import groups
 from geonorm_dask.cli import options as flag
-from geonorm_dask.cli.running import running, tell
-
-insar = typer.Typer(help="From a pair of radar images to an interferogram, or to heights.", no_args_is_help=True)
+from geonorm_dask.cli.groups import Grid, Writing
 
 
 def unwrap(
     phase: flag.Phase,
     output: flag.Output,
+    run: Writing,
     coherence: flag.Coherence = None,
     dem: flag.CoarseDem = None,
     height_of_ambiguity: flag.Ambiguity = None,
@@ -22,146 +22,96 @@ def unwrap(
     method: flag.UnwrapMethod = "auto",
     congruent: flag.Congruent = False,
     details: flag.Details = None,
-    overwrite: flag.Overwrite = False,
-    as_json: flag.Json = False,
-    scheduler: flag.Scheduler = None,
-    workers: flag.Workers = None,
-    quiet: flag.Quiet = False,
-    debug: flag.Debug = False,
 ) -> None:
     """Unwrap a phase, with or without a DEM. Radians in, radians out."""
     if (dem is None) != (height_of_ambiguity is None):
         raise typer.BadParameter("--dem and --height-of-ambiguity go together.")
-    with running([phase], debug, scheduler, workers):
-        _check([output, details], overwrite)
+    with run.working([phase], [output, details]):
         given: dict[str, Any] = {"coherence": coherence and gn.open(coherence), "dem": dem and gn.open(dem)}
         given |= {"height_of_ambiguity": height_of_ambiguity, "looks": looks, "method": method, "congruent": congruent}
         found = gn.unwrap(gn.open(phase), **given)
         if details:
-            gn.save(found.drop_vars("phase"), details, overwrite=overwrite, progress=False if quiet else None)
-        _write(found["phase"].assign_attrs(found.attrs), output, overwrite, as_json, quiet)
+            run.save(found.drop_vars("phase"), details)
+        run.deliver(found["phase"].assign_attrs(found.attrs), output, *_trust(found))
 
 
-@insar.command()
 def assemble(
     inputs: flag.Inputs,
     output: flag.Output,
     timing: flag.Timing,
+    run: Writing,
     time: flag.Time = None,
     orbit: flag.OrbitFile = None,
-    left: flag.LeftLooking = False,
-    overwrite: flag.Overwrite = False,
-    as_json: flag.Json = False,
-    quiet: flag.Quiet = False,
-    debug: flag.Debug = False,
+    side: flag.LookSide = "right",
 ) -> None:
-    """Join the real and imaginary bands of a single-look image with its orbit and timing."""
+    """Join a single-look image, complex or as real and imaginary bands, with its orbit and timing."""
     if time is None or orbit is None:
         raise typer.BadParameter("Give the first row's --time, and the --orbit.")
-    with running(inputs, debug):
+    with run.working(inputs, [output]):
         from geonorm_dask.insar import assemble_radar
 
-        _check([output], overwrite)
         sizes: Any = dict(zip(("line_interval", "near_range", "range_spacing", "wavelength"), timing, strict=True))
-        image = assemble_radar(gn.open(inputs), time, orbit=orbit, side="left" if left else "right", **sizes)
-        _write(image, output, overwrite, as_json, quiet)
+        run.deliver(assemble_radar(gn.open(inputs), time, orbit=orbit, side=side, **sizes), output)
 
 
-@insar.command()
 def simulate(
     primary: flag.Primary,
     secondary: flag.Secondary,
     dem: flag.NeededDem,
-    side: flag.RadarSide = 768,
+    run: Writing,
+    size: flag.RadarSize = 768,
     baseline: flag.Baseline = 150.0,
+    coherence: flag.PairCoherence = 0.85,
     seed: flag.Seed = 0,
-    overwrite: flag.Overwrite = False,
-    quiet: flag.Quiet = False,
-    debug: flag.Debug = False,
 ) -> None:
     """Write a pair of radar images of the middle of a DEM."""
-    with running([], debug):
+    with run.working([str(dem)], [primary, secondary]):
         from geonorm_dask.simulation import simulate_pair
 
-        _check([primary, secondary], overwrite)
-        pair = simulate_pair(gn.open(dem), side=side, baseline=baseline, seed=seed)
+        pair = simulate_pair(gn.open(dem), size=size, baseline=baseline, coherence=coherence, seed=seed)
         for image, name in zip(pair, (primary, secondary), strict=True):
-            _write(image, name, overwrite, False, quiet)
+            run.save(image, name)
+        run.tell({"outputs": [primary, secondary]}, f"Wrote {primary}, {secondary}")
 
 
-@insar.command()
 def interferogram(
     primary: flag.Primary,
     secondary: flag.Secondary,
     dem: flag.NeededDem,
     output: flag.Output,
+    run: Writing,
     geoid: flag.Geoid = None,
     looks: flag.Looks = (3, 2),
     strength: flag.Goldstein = 0.0,
-    overwrite: flag.Overwrite = False,
-    as_json: flag.Json = False,
-    scheduler: flag.Scheduler = None,
-    workers: flag.Workers = None,
-    quiet: flag.Quiet = False,
-    debug: flag.Debug = False,
 ) -> None:
     """Write a pair's differential phase and coherence, with the DEM, layover and shadow in its geometry."""
-    with running([primary, secondary], debug, scheduler, workers):
+    with run.working([primary, secondary], [output]):
         from geonorm_dask import insar
-        from geonorm_dask.service import files
 
-        _check([output], overwrite)
         images = gn.open(primary), gn.open(secondary), gn.open(dem)
-        _write(
-            insar.interferogram(*images, geoid=files.heights(geoid), looks=looks, strength=strength),
-            output,
-            overwrite,
-            as_json,
-            quiet,
-        )
+        run.deliver(insar.interferogram(*images, geoid=groups.heights(geoid), looks=looks, strength=strength), output)
 
 
-@insar.command()
 def heights(
     primary: flag.Primary,
     secondary: flag.Secondary,
     dem: flag.NeededDem,
     output: flag.Output,
+    grid: Grid,
+    run: Writing,
     geoid: flag.Geoid = None,
     looks: flag.Looks = (3, 2),
-    crs: flag.Crs = None,
-    resolution: flag.Resolution = None,
-    bounds: flag.Bounds = None,
-    like: flag.Like = None,
-    overwrite: flag.Overwrite = False,
-    as_json: flag.Json = False,
-    scheduler: flag.Scheduler = None,
-    workers: flag.Workers = None,
-    quiet: flag.Quiet = False,
-    debug: flag.Debug = False,
 ) -> None:
     """Make a map of heights from a pair and a coarse DEM."""
-    with running([primary, secondary], debug, scheduler, workers):
+    with run.working([primary, secondary], [output]):
         from geonorm_dask.insar import radar_heights
-        from geonorm_dask.service import files
 
-        _check([output], overwrite)
-        grid = {"like": like and gn.open(like), "crs": crs, "resolution": resolution, "bounds": bounds}
-        found = radar_heights(
-            gn.open(primary), gn.open(secondary), gn.open(dem), geoid=files.heights(geoid), looks=looks, **grid
-        )
-        _write(found, output, overwrite, as_json, quiet)
+        images = gn.open(primary), gn.open(secondary), gn.open(dem)
+        found = radar_heights(*images, geoid=groups.heights(geoid), looks=looks, **grid.options())
+        run.deliver(found, output, *_trust(found))
 
 
-def _check(outputs: list[Any], overwrite: bool) -> None:
-    from geonorm_dask.io.saving import check_output
-
-    for output in filter(None, outputs):
-        check_output(output, overwrite)
-
-
-def _write(image: Any, output: Any, overwrite: bool, as_json: bool, quiet: bool) -> None:
-    gn.save(image, output, overwrite=overwrite, progress=False if quiet else None)
-    summary = json.loads(image.attrs.get("geonorm_unwrap", "{}"))
-    trusted = f"; {summary['trusted_share']:.0%} is trusted, in {summary['components']} components" if summary else ""
-    tell({"output": str(output), **summary}, f"Wrote {output}{trusted}", as_json, quiet)
+def _trust(image: Any) -> tuple[dict[str, Any], str]:
+    summary = json.loads(image.attrs["geonorm_unwrap"])
+    count = summary["components"]
+    return summary, f"{summary['trusted_share']:.0%} is trusted, in {count} component{'s' * (count != 1)}"

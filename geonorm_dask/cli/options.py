@@ -15,7 +15,7 @@ _TELEMETRY, _SIMULATION, _STRIPES, _THERMAL = "Telemetry", "Simulation", "Stripe
 _BLUR, _BANDS, _COLOUR, _REGISTRATION = "Blur", "Bands", "Colour", "Registration"
 
 Inputs = Annotated[
-    list[str], Argument(metavar="INPUT...", help="A file, or the bands or segments of one frame.", show_default=False)
+    list[str], Argument(metavar="INPUT", help="A file, or the bands or segments of one frame.", show_default=False)
 ]
 Bands = Annotated[
     list[str] | None, _flag(_INPUT, "Bands to keep: names or numbers from 1, with commas.", "--bands", metavar="LIST")
@@ -126,7 +126,7 @@ OptionalOutput = Annotated[
 
 MosaicPath = Annotated[Path, Argument(metavar="MOSAIC", help="The mosaic's folder.", show_default=False)]
 Scenes = Annotated[
-    list[str], Argument(metavar="SCENE...", help="A file for each, or a quoted pattern.", show_default=False)
+    list[str], Argument(metavar="SCENE", help="A file for each, or a quoted pattern.", show_default=False)
 ]
 CloudMasks = Annotated[
     list[Path] | None, _flag(_INPUT, "Not 0 under cloud; one for each scene.", "--cloud-mask", metavar="FILE")
@@ -142,7 +142,7 @@ Feather = Annotated[int, _flag(_REGISTRATION, "The seam's width: 32.", metavar="
 RecipeFile = Annotated[Path, Argument(metavar="RECIPE.toml", help="Inputs, steps and outputs.", show_default=False)]
 Watch = Annotated[bool, _flag(_RUNNING, "Go on taking files as they arrive.", "--watch")]
 CampaignReport = Annotated[
-    Path | None, _flag(_OUTPUT, "Write a .html summary, or a .json or .csv table.", metavar="FILE")
+    Path | None, _flag(_OUTPUT, "Write a .html summary, or a .json or .csv table.", "--report", metavar="FILE")
 ]
 PictureOutput = Annotated[Path, _flag(_OUTPUT, "A .png or .jpg file.", "--output", "-o", metavar="OUT")]
 PreviewSize = Annotated[int, _flag(_OUTPUT, "The most pixels along the longer side: 800.", metavar="PIXELS")]
@@ -231,6 +231,7 @@ Resampling = Annotated[
 ]
 
 Output = Annotated[Path, _flag(_OUTPUT, "A .tif, .zarr, .nc or .png file.", "--output", "-o", metavar="OUT")]
+RawOutput = Annotated[Path, _flag(_OUTPUT, "A .zarr or .nc file.", "--output", "-o", metavar="OUT")]
 Folder = Annotated[Path, _flag(_OUTPUT, "The folder to write into.", "--output", "-o", metavar="DIR")]
 Dtype = Annotated[
     Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"] | None,
@@ -246,9 +247,9 @@ Quiet = Annotated[bool, _flag(_RUNNING, "Print only warnings and errors.", "--qu
 Debug = Annotated[bool, _flag(_RUNNING, "Show the traceback of a failure.", "--debug")]
 
 _CALIBRATION = "Calibration"
-Tables = Annotated[list[str], Argument(metavar="TABLE...", help="One for each sensor.", show_default=False)]
+Tables = Annotated[list[str], Argument(metavar="TABLE", help="One for each sensor.", show_default=False)]
 Runs = Annotated[str, Argument(metavar="RUNS", help="run,encoder,goniometer and perhaps time.", show_default=False)]
-Frames = Annotated[list[str], Argument(metavar="FRAME...", help="One for each turn of the stand.", show_default=False)]
+Frames = Annotated[list[str], Argument(metavar="FRAME", help="One for each turn of the stand.", show_default=False)]
 TableOutput = Annotated[Path, _flag(_OUTPUT, "The CSV file to write.", "--output", "-o", metavar="FILE")]
 InstrumentOutput = Annotated[Path, _flag(_OUTPUT, "The TOML file to write.", "--output", "-o", metavar="FILE")]
 Step = Annotated[float | None, _flag(_OUTPUT, "Write a state this often, not at the fixes' times.", metavar="SECONDS")]
@@ -282,9 +283,10 @@ UnwrapMethod = Annotated[Literal["auto", "paper"], _flag(_RADAR, "The default, o
 Congruent = Annotated[bool, _flag(_RADAR, "Add only whole cycles, and do not denoise.", "--congruent")]
 Details = Annotated[Path | None, _flag(_OUTPUT, "Also write components, quality and any heights.", metavar="FILE")]
 Baseline = Annotated[float, _flag(_RADAR, "Across the line of sight. The default is 150.", metavar="METRES")]
-RadarSide = Annotated[int, _flag(_RADAR, "Rows and columns. The default is 768.", metavar="PIXELS")]
+PairCoherence = Annotated[float, _flag(_RADAR, "From 0 to 1. The default is 0.85.", metavar="GAMMA")]
+RadarSize = Annotated[int, _flag(_RADAR, "Rows and columns. The default is 768.", metavar="PIXELS")]
 Timing = Annotated[
     tuple[float, float, float, float],
     _flag(_RADAR, "In seconds and metres.", metavar="LINE_INTERVAL NEAR_RANGE RANGE_SPACING WAVELENGTH"),
 ]
-LeftLooking = Annotated[bool, _flag(_RADAR, "The radar looks to the left.", "--left")]
+LookSide = Annotated[Literal["right", "left"], _flag(_RADAR, "Where the radar looks. The default is right.")]

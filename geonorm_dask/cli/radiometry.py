@@ -1,20 +1,19 @@
-"""The commands for stripes and thermal arrays."""
+"""The commands for stripes, thermal arrays and colour."""
 
-from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
 import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
-from geonorm_dask.cli.running import row_and_column, running, split_bands, tell
+from geonorm_dask.cli.groups import Reading, Reporting, Saving, row_and_column
 
 
 def destripe(
     inputs: flag.Inputs,
     output: flag.Output,
-    bands: flag.Bands = None,
-    reader: flag.Reader = None,
+    reading: Reading,
+    run: Reporting,
     stripes: flag.Stripes = "auto",
     period: flag.Period = None,
     method: flag.StripeMethod = "auto",
@@ -24,42 +23,26 @@ def destripe(
     stored: flag.StoredCorrections = None,
     lasting: flag.Lasting = False,
     keep: flag.SaveCorrections = None,
-    quality: flag.Quality = None,
-    dtype: flag.Dtype = None,
-    overwrite: flag.Overwrite = False,
-    report: flag.Report = None,
-    as_json: flag.Json = False,
-    scheduler: flag.Scheduler = None,
-    workers: flag.Workers = None,
-    quiet: flag.Quiet = False,
-    debug: flag.Debug = False,
+    quality_map: flag.Quality = None,
 ) -> None:
     """Remove stripes, and repair defective lines and impulse noise. A clean image is left as it is."""
     if lasting and stored is None:
         raise typer.BadParameter("--lasting chooses among stored corrections, so it needs --corrections.")
-    with running(inputs, debug, scheduler, workers):
-        from geonorm_dask.radiometry import Corrections, corrections_file
-        from geonorm_dask.service.files import check_outputs
-        from geonorm_dask.service.reports import run_report, write_report
+    with run.working(inputs, [output, quality_map], [(keep, [".nc"])]):
+        from geonorm_dask.radiometry import Corrections
+        from geonorm_dask.service.reports.findings import Findings
 
-        check_outputs([output, quality], report, overwrite, others=[keep])
-        if keep:
-            corrections_file.check_path(keep, overwrite)
-        scene: Any = gn.open(inputs, bands=split_bands(bands), reader=reader)
+        scene = reading.open(inputs)
         how: dict[str, Any] = {"stripes": stripes, "period": period, "method": method, "repair": repair}
         found = (
             Corrections.load(stored) if stored else gn.measure_stripes(scene, aperture=aperture, degree=degree, **how)
         )
-        clean, progress = found.apply(scene, lasting=lasting), False if quiet else None
-        gn.save(clean, output, dtype=dtype, overwrite=overwrite, progress=progress)
-        if quality:
-            gn.save(found.quality(scene, lasting=lasting), quality, overwrite=overwrite, progress=progress)
+        run.save(clean := found.apply(scene, lasting=lasting), output)
+        if quality_map:
+            run.save(found.quality(scene, lasting=lasting), quality_map, main=False)
         if keep:
-            found.save(keep, overwrite=overwrite)
-        result = run_report(inputs, output, corrections=found)
-        if report:
-            write_report(report, result, scene, overwrite, (found, clean))
-        tell(result, f"{found}\nWrote {output}", as_json, quiet)
+            found.save(keep, overwrite=run.overwrite)
+        run.conclude(Findings(scene, clean, stripes=found), inputs, output)
 
 
 def thermal(
@@ -67,31 +50,40 @@ def thermal(
     output: flag.Output,
     cold: flag.Cold,
     hot: flag.Hot,
+    reading: Reading,
+    run: Saving,
     values: flag.SourceValues = None,
     period: flag.Period = None,
     offsets: flag.RowOffsets = None,
     factor: flag.Factor = 2,
-    bands: flag.Bands = None,
-    dtype: flag.Dtype = None,
-    overwrite: flag.Overwrite = False,
-    as_json: flag.Json = False,
-    scheduler: flag.Scheduler = None,
-    workers: flag.Workers = None,
-    quiet: flag.Quiet = False,
-    debug: flag.Debug = False,
 ) -> None:
     """Calibrate a thermal array by its cold and hot references. With --offset, fuse its rows, which are the bands."""
     places = [row_and_column(text) for text in offsets or ()]
-    with running(inputs, debug, scheduler, workers):
+    with run.working(inputs, [output]):
         from geonorm_dask.radiometry import calibrate_detectors, fuse_rows
-        from geonorm_dask.service.files import check_outputs, split_references
+        from geonorm_dask.service.files import split_references
 
-        check_outputs([output], None, overwrite)
-        counts, *views = split_references(gn.open(inputs, bands=split_bands(bands)), cold, hot)
-        calibration = calibrate_detectors(*views, values=values, period=period)
-        image = fuse_rows(counts, places, calibration, factor=factor) if places else calibration.apply(counts)
-        gn.save(image, Path(output), dtype=dtype, overwrite=overwrite, progress=False if quiet else None)
-        result = {"output": str(output), "detectors": calibration.gain.size, "failed": int(calibration.failed.sum())}
-        tell(
-            result, f"{result['failed']} of {result['detectors']} detectors have failed\nWrote {output}", as_json, quiet
-        )
+        counts, *views = split_references(reading.open(inputs), cold, hot)
+        found = calibrate_detectors(*views, values=values, period=period)
+        image = fuse_rows(counts, places, found, factor=factor) if places else found.apply(counts)
+        run.deliver(image, output, found.to_dict(), str(found))
+
+
+def colorize(
+    inputs: flag.Inputs,
+    output: flag.Output,
+    reading: Annotated[Reading, "reader"],
+    run: Saving,
+    red: flag.Colour = None,
+    green: flag.Colour = None,
+    blue: flag.Colour = None,
+    pan: flag.Colour = None,
+    method: flag.ColourMethod = "auto",
+    size: flag.BlurSize = None,
+    sensitivities: flag.Sensitivities = None,
+) -> None:
+    """Make colour from co-registered bands: pan-sharpen, synthesise a missing band, and remove colour fringes."""
+    with run.working(inputs, [output]):
+        roles: dict[str, Any] = {"red": red, "green": green, "blue": blue, "pan": pan}
+        image = gn.colorize(reading.open(inputs), **roles, method=method, size=size, sensitivities=sensitivities)
+        run.deliver(image, output)

@@ -1,4 +1,4 @@
-"""What every command shares: its cluster, its messages and its exit status."""
+"""What every command shares: its outputs, its cluster, its messages and its exit status."""
 
 import json
 import logging
@@ -6,36 +6,96 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import typer
 
+import geonorm_dask as gn
+from geonorm_dask.cli import options as flag
 from geonorm_dask.core.cluster import connect
 from geonorm_dask.core.errors import GeonormWarning, explained
 from geonorm_dask.core.secrets import redacted
 
-
-@contextmanager
-def running(inputs: list[str], debug: bool, scheduler: str | None = None, workers: int | None = None) -> Iterator[None]:
-    """Turn a failure into one message and exit status 1."""
-    if scheduler is not None and workers is not None:
-        raise typer.BadParameter("--workers starts a local cluster, so it cannot go with --scheduler.")
-    if threading.current_thread() is threading.main_thread():
-        # A batch system's SIGTERM then unwinds like Ctrl-C, and partial output is removed.
-        signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
-    try:
-        with _plain_warnings(debug), connect(scheduler, workers):
-            yield
-    except Exception as error:
-        if debug:
-            raise
-        typer.echo(f"Error: {_message(error, inputs)}", err=True)
-        raise typer.Exit(1) from error
+Outputs = Sequence[tuple[Any, Sequence[str]]]
 
 
-def _message(error: Exception, inputs: list[str]) -> str:
+@dataclass(frozen=True)
+class Run:
+    dtype: flag.Dtype = None
+    overwrite: flag.Overwrite = False
+    report: flag.Report = None
+    as_json: flag.Json = False
+    scheduler: flag.Scheduler = None
+    workers: flag.Workers = None
+    quiet: flag.Quiet = False
+    debug: flag.Debug = False
+    _said: list[str] = field(default_factory=list, init=False)
+
+    @property
+    def progress(self) -> bool | None:
+        return False if self.quiet else None
+
+    @contextmanager
+    def working(self, inputs: Sequence[str] = (), images: Sequence[Any] = (), others: Outputs = ()) -> Iterator[None]:
+        """Check the outputs, start the cluster, and turn a failure into one message and exit status 1.
+
+        `others` are the outputs that are not images, each with its possible extensions.
+        """
+        if self.scheduler is not None and self.workers is not None:
+            raise typer.BadParameter("--workers starts a local cluster, so it cannot go with --scheduler.")
+        if threading.current_thread() is threading.main_thread():
+            # A batch system's SIGTERM then unwinds like Ctrl-C, and partial output is removed.
+            signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
+        try:
+            with _plain_warnings(self.debug), self._writing(images, others), connect(self.scheduler, self.workers):
+                yield
+        except Exception as error:
+            if self.debug:
+                raise
+            typer.echo(f"Error: {_message(error, inputs)}", err=True)
+            raise typer.Exit(1) from error
+        while self._said:
+            typer.echo(self._said.pop(0))
+
+    def _writing(self, images: Sequence[Any], others: Outputs) -> AbstractContextManager[None]:
+        from geonorm_dask.io.saving import IMAGE_SUFFIXES
+        from geonorm_dask.io.staging import together
+
+        outputs = [*((path, IMAGE_SUFFIXES) for path in images), *others, (self.report, (".json", ".html"))]
+        return together([output for output in outputs if output[0]], self.overwrite)
+
+    def save(self, image: Any, path: Any, main: bool = True) -> None:
+        """--dtype is only for the `main` output."""
+        gn.save(image, path, dtype=self.dtype if main else None, overwrite=self.overwrite, progress=self.progress)
+
+    def deliver(self, image: Any, path: Any, result: dict[str, Any] | None = None, text: str = "") -> None:
+        """Save an image, and say so."""
+        from geonorm_dask.service.description import describe_image
+
+        self.save(image, path)
+        self.wrote(path, {"grids": describe_image(image)["grids"], **(result or {})} if self.as_json else {}, text)
+
+    def conclude(self, found: Any, inputs: list[str], output: Path | None) -> None:
+        """Write the report of some `Findings` if one is wanted, and tell them."""
+        result = found.report(inputs, output)
+        if self.report:
+            found.write(self.report, result, self.overwrite)
+        self.tell(result, f"{found}\nWrote {output}" if output else str(found))
+
+    def wrote(self, path: Any, result: dict[str, Any], text: str) -> None:
+        self.tell({"output": redacted(str(path)), **result}, f"{text}\nWrote {path}".lstrip())
+
+    def tell(self, result: dict[str, Any], text: str) -> None:
+        """It is printed when the work has ended and its outputs are in place."""
+        if self.as_json or not self.quiet:
+            self._said.append(json.dumps(result, indent=2) if self.as_json else redacted(text))
+
+
+def _message(error: Exception, inputs: Sequence[str]) -> str:
     text, inputs = explained(error), list(map(redacted, inputs))
     if not inputs or any(name.rsplit("/", 1)[-1] in text for name in inputs):
         return text
@@ -56,29 +116,3 @@ def _plain_warnings(debug: bool) -> Iterator[None]:
             yield
     finally:
         logging.disable(logging.NOTSET)
-
-
-def tell(result: dict[str, Any], text: str, as_json: bool, quiet: bool) -> None:
-    if as_json:
-        typer.echo(json.dumps(result, indent=2))
-    elif not quiet:
-        typer.echo(redacted(text))
-
-
-def split_bands(given: list[str] | None) -> list[str] | None:
-    return [name.strip() for item in given for name in item.split(",") if name.strip()] if given else None
-
-
-def readings(given: list[str] | None) -> dict[str, float]:
-    try:
-        return {name: float(value) for name, value in (item.split("=") for item in given or ())}
-    except ValueError as error:
-        raise typer.BadParameter("--temperature takes NAME=VALUE, such as mirror=21.5.") from error
-
-
-def row_and_column(text: str) -> tuple[float, float]:
-    try:
-        row, column = (float(part) for part in (text if "," in text else f"{text},0").split(","))
-    except ValueError as error:
-        raise typer.BadParameter("--offset takes ROW or ROW,COLUMN, such as 0.5,2.") from error
-    return row, column

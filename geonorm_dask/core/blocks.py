@@ -12,6 +12,7 @@ import numpy as np
 from dask.array.core import normalize_chunks
 from dask.base import get_scheduler, tokenize
 from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.utils import key_split
@@ -72,6 +73,12 @@ def tiles(shape: Sequence[int], side: int = BLOCK_SIDE) -> list[Window]:
     height, width = shape[-2:]
     corners = product(range(0, height, side), range(0, width, side))
     return [Window(top, min(top + side, height), left, min(left + side, width)) for top, left in corners]
+
+
+def spread_windows(shape: Sequence[int], side: int, count: int = 3) -> list[Window]:
+    """Up to `count` squares each way, from edge to edge."""
+    tops, lefts = (np.unique(np.linspace(0, max(size - side, 0), count).astype(int)).tolist() for size in shape)
+    return [Window(top, top + side, left, left + side) for top in tops for left in lefts]
 
 
 def edges(chunks: Sequence[int]) -> list[int]:
@@ -148,17 +155,11 @@ def map_tiles(
     The tiles are anchored to the result, so the inputs' chunks change nothing. Any leading dimension must be one block.
     """
     jobs = {(tile.top // side, tile.left // side): job(tile) for tile in tiles(shape, side)}
-    name, readers = (
-        f"{label}-{tokenize([image.name for image in images], jobs)}",
-        [WindowReader(image) for image in images],
-    )
-    tasks = {}
-    for place, (windows, argument) in jobs.items():
-        nodes = [
-            reader.node(window, (0,) * (reader.pixels.ndim - 2))
-            for reader, window in zip(readers, windows, strict=True)
-        ]
-        tasks[name, *place] = Task((name, *place), function, *nodes, DataNode(None, argument))
+    name, readers = f"{label}-{tokenize([image.name for image in images], jobs)}", list(map(WindowReader, images))
+    tasks = {
+        (name, *place): _task((name, *place), function, readers, windows, [argument])
+        for place, (windows, argument) in jobs.items()
+    }
     return from_tasks(name, tasks, normalize_chunks(side, tuple(shape)), dtype or images[0].dtype, images)
 
 
@@ -169,15 +170,7 @@ def measure_windows(
 
     Only the blocks under the windows are read.
     """
-    if not jobs:
-        return []
-    reader = WindowReader(image)
-    label = f"{name}-{uuid.uuid4().hex}"  # computed at once, so hashing the jobs would buy nothing
-    tasks = {
-        (label, index): Task((label, index), measure, reader.node(window), window, DataNode(None, argument))
-        for index, (window, argument) in enumerate(jobs)
-    }
-    return list(compute_keys({**image.__dask_graph__(), **tasks}, list(tasks)))
+    return _measure(name, [image], measure, [([window], (window, argument)) for window, argument in jobs])
 
 
 def measure_pairs(
@@ -191,21 +184,22 @@ def measure_pairs(
 
     Any leading dimension must be one block.
     """
-    leading = [(0,) * (image.ndim - 2) for image in (first, second)]
-    ours, theirs, label = WindowReader(first), WindowReader(second), f"{name}-{uuid.uuid4().hex}"
-    tasks = {
-        (label, index): Task(
-            (label, index),
-            measure,
-            ours.node(here, leading[0]),
-            theirs.node(there, leading[1]),
-            DataNode(None, argument),
-        )
-        for index, (here, there, argument) in enumerate(jobs)
-    }
-    return (
-        list(compute_keys({**first.__dask_graph__(), **second.__dask_graph__(), **tasks}, list(tasks))) if jobs else []
+    return _measure(name, [first, second], measure, [(windows, (argument,)) for *windows, argument in jobs])
+
+
+def _measure(name: str, images: list[da.Array], measure: Any, jobs: list[tuple[Any, tuple[Any, ...]]]) -> list[Any]:
+    readers, label = list(map(WindowReader, images)), f"{name}-{uuid.uuid4().hex}"  # hashing would buy nothing
+    tasks = {(label, index): _task((label, index), measure, readers, *job) for index, job in enumerate(jobs)}
+    graphs = (image.__dask_graph__() for image in images)
+    return list(compute_keys({**HighLevelGraph.merge(*graphs), **tasks}, list(tasks))) if jobs else []
+
+
+def _task(key: Any, function: Any, readers: list[WindowReader], windows: list[Window], arguments: Any) -> Task:
+    """`function` of a window of each image, and then of the arguments."""
+    nodes = (
+        reader.node(window, (0,) * (reader.pixels.ndim - 2)) for reader, window in zip(readers, windows, strict=True)
     )
+    return Task(key, function, *nodes, *(DataNode(None, argument) for argument in arguments))
 
 
 def measure_patches(

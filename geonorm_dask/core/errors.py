@@ -15,6 +15,10 @@ class GeonormError(ValueError):
     """A request was refused or has failed. The message names the cause and the remedy."""
 
 
+class NewerFormatError(GeonormError):
+    """Stored data that is not damaged, but from a later release."""
+
+
 class GeonormWarning(UserWarning):
     """A result was produced, but there is a reason to look at it."""
 
@@ -58,7 +62,7 @@ def check_choice(what: str, value: object, choices: Collection[str]) -> None:
 def check_format_version(what: str, found: object, supported: int) -> None:
     """Refuse stored data from a later release instead of misreading it."""
     if not str(found).isdigit() or int(str(found)) > supported:
-        raise GeonormError(
+        raise NewerFormatError(
             f"{what} has format version {found}, and this release reads versions up to {supported}. "
             "Upgrade geonorm-dask."
         )

@@ -7,6 +7,13 @@ from html import escape
 from typing import Any
 
 
+def new_figure(width: float, height: float) -> Any:
+    """In inches. matplotlib loads only now, and pyplot never does."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
 def embedded(figure: Any, description: str, dpi: int = 130) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="jpeg", dpi=dpi, bbox_inches="tight", pil_kwargs={"quality": 88})

@@ -1,5 +1,9 @@
 """Sizes that bound memory, and sizes beyond which a request is taken for a mistake."""
 
+from collections.abc import Sequence
+
+from geonorm_dask.core.errors import GeonormError
+
 #: Rows and columns of a Dask block, unless the caller or the file's layout says otherwise.
 BLOCK_SIDE = 1024
 
@@ -15,6 +19,19 @@ BATCH_BYTES = 160 * 2**20
 #: An array in memory is named by its hash up to this size. Hashing takes a third as long as warping.
 HASHED_BYTES = 32 * 2**20
 
-#: The largest output grid. The whole Earth at 250 m is 1.3e10 pixels.
+#: The largest band of an input, or output grid. The whole Earth at 250 m is 1.3e10 pixels.
 GRID_PIXELS = 20_000_000_000
 GRID_SIDE = 2_000_000
+
+#: The largest table or other text file. A month of attitude at 1 Hz is 250 MB.
+TEXT_BYTES = 500_000_000
+
+
+def check_size(what: object, shape: Sequence[int]) -> None:
+    """A damaged header can claim any size, and even listing its blocks would then exhaust the memory."""
+    height, width = shape[-2:]
+    if not (0 < height * width <= GRID_PIXELS and max(height, width) <= GRID_SIDE):
+        raise GeonormError(
+            f"{what} has {height:,} x {width:,} pixels. A band holds from 1 to {GRID_PIXELS:.0e}, "
+            f"and up to {GRID_SIDE:,} a side. Check that the file is whole, or cut it up."
+        )

@@ -14,6 +14,7 @@ import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from geonorm_dask.core.errors import GeonormError, check_choice, check_format_version
+from geonorm_dask.core.text import read_text
 
 FORMAT_VERSION = 1
 
@@ -195,10 +196,7 @@ def instrument_text(source: str | os.PathLike[str]) -> str:
     path = Path(source).expanduser()
     if not path.exists() and not path.suffix:
         check_choice("instrument", str(source), presets())
-    try:
-        return path.read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        raise GeonormError(f"Cannot read the instrument file {path}: {error}. It must be TOML in UTF-8.") from error
+    return read_text(path, "instrument")
 
 
 def load_instrument(source: Instrument | str | os.PathLike[str]) -> Instrument:

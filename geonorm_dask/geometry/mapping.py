@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.crs import Pair
@@ -66,23 +65,6 @@ def reprojection(target: Grid, source: GroundModel) -> Reprojection:
         # Faster than PROJ, whose spherical form also projects the far side of the Earth.
         source = DiskView(source)
     return Reprojection(target, source)
-
-
-@dataclass(frozen=True, eq=False)
-class Displacement(Mapping):
-    """A field of (row, column) shifts with the shape (2, rows, columns), sampled every `step` pixels."""
-
-    shifts: np.ndarray
-    step: int
-
-    @property
-    def spacing(self) -> int:
-        return max(self.step // 2, 1)
-
-    def locate(self, rows: np.ndarray, columns: np.ndarray) -> Pair:
-        where = np.stack([rows, columns]) / self.step
-        down, right = (map_coordinates(part, where, np.float64, order=1, mode="nearest") for part in self.shifts)
-        return rows + down, columns + right
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from geonorm_dask.geometry.grid import Bounds, Grid
 from geonorm_dask.geometry.limb_plane import LimbPlane
 from geonorm_dask.geometry.metadata import grid_of_area, placed_geometry
 from geonorm_dask.geometry.overhead import disk_view, is_high, perspective_crs
+from geonorm_dask.geometry.picture import Picture
 from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.geometry.scanner import ScanView
 from geonorm_dask.geometry.swath_survey import SwathSurvey
@@ -30,6 +31,33 @@ _RUNAWAY = 12
 _SAMPLES = 129
 # Metres across which one UTM zone serves.
 _ONE_ZONE = 8e5
+_DISK_DEGREES = 17.4
+
+
+class _TooLargeError(GeonormError):
+    pass
+
+
+def check_request(geometry: Any, like: Any, projection: Any, resolution: Resolution, bounds: Any) -> None:
+    """Refuse before any measuring a grid that no correction could make sensible."""
+    if like is not None:
+        choose_grid(geometry, like, projection, resolution, bounds)
+        return
+    if projection is not None:
+        wkt = crs.to_wkt(projection)
+        bounds = None if bounds is None else _checked_bounds(bounds, wkt)
+    if resolution is None:
+        return
+    _checked_resolution(resolution)
+    try:
+        if isinstance(geometry, Grid | DiskView | Picture):
+            nominal = geometry.nominal_grid(_DISK_DEGREES, _DISK_DEGREES) if isinstance(geometry, Picture) else geometry
+            choose_grid(nominal, None, projection, resolution, bounds)
+        elif isinstance(geometry, RpcView | ScanView):
+            grid_for_sensor([geometry], projection, resolution, bounds)
+    except GeonormError as error:
+        if isinstance(error, _TooLargeError):  # anything else may look different once the image is navigated
+            raise
 
 
 def choose_grid(
@@ -140,7 +168,7 @@ def _covering(wkt: str, box: Bounds, sizes: tuple[float, float]) -> Grid:
     west, south, east, north = box
     height, width = (north - south) / sizes[1], (east - west) / sizes[0]
     if height * width > GRID_PIXELS or max(height, width) > GRID_SIDE:
-        raise GeonormError(
+        raise _TooLargeError(
             f"A resolution of {sizes[0]:g} makes a grid of {height:,.0f} x {width:,.0f} pixels; the limit is "
             f"{GRID_PIXELS:.0e}, and {GRID_SIDE:,} a side. The resolution is in the CRS's units "
             f"({crs.parse(wkt).axis_info[0].unit_name}): make it coarser, or give smaller bounds."

@@ -1,5 +1,6 @@
 """`radar_heights`: from a pair and a coarse DEM to a finer one."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
@@ -13,6 +14,7 @@ from geonorm_dask.geometry import frames
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.metadata import with_geometry
 from geonorm_dask.geometry.swath import Swath
+from geonorm_dask.geometry.target import Resolution
 from geonorm_dask.insar.interfering import interferogram
 from geonorm_dask.insar.relief import CLEAR, radar_view
 from geonorm_dask.insar.unwrapping.unwrapping import GOOD, unwrap
@@ -22,7 +24,17 @@ _FLATTEST = 5000.0
 
 
 def radar_heights(
-    primary: Any, secondary: Any, dem: Any, *, geoid: Any = None, looks: tuple[int, int] = (3, 2), **grid: Any
+    primary: Any,
+    secondary: Any,
+    dem: Any,
+    like: Any = None,
+    *,
+    geoid: Any = None,
+    looks: tuple[int, int] = (3, 2),
+    crs: Any = None,
+    resolution: Resolution = None,
+    bounds: Sequence[float] | None = None,
+    resampling: str = "auto",
 ) -> xr.DataArray:
     """A map of heights above the ellipsoid, with nodata where they are doubtful. Unwrapping computes; the map is lazy.
 
@@ -42,9 +54,9 @@ def radar_heights(
     # Doubtful heights still place their pixels, or their neighbours would be lost too.
     sound = da.where((heights.quality.data == GOOD) & (pair["mask"].data == CLEAR), pixels, np.nan)
     image = xr.DataArray(sound, dims=("y", "x"), name="height", attrs={"units": "m", **heights.attrs})
-    return with_history(
-        warp(with_geometry(image, Swath(places.real, places.imag, view.shape[0])), **grid), "radar heights"
-    )
+    placed = with_geometry(image, Swath(places.real, places.imag, view.shape[0]))
+    mapped = warp(placed, like, crs=crs, resolution=resolution, bounds=bounds, resampling=resampling)
+    return with_history(mapped, "radar heights")
 
 
 def _place(heights: np.ndarray, job: tuple[Any, Window]) -> np.ndarray:

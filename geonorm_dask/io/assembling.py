@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.images import Image, all_bands, decoded, lazy_pixels, with_history
+from geonorm_dask.core.text import read_text
 from geonorm_dask.core.times import parse_time
 from geonorm_dask.geometry import frames
 from geonorm_dask.geometry.acquisition import Acquisition
@@ -19,7 +20,7 @@ from geonorm_dask.geometry.picture import Viewpoint
 from geonorm_dask.geometry.telemetry import Telemetry
 from geonorm_dask.io.orbit_files import read_orbit
 from geonorm_dask.io.raw_layout import with_acquisition
-from geonorm_dask.io.tables import columns, read_table, read_text, seconds_since
+from geonorm_dask.io.tables import columns, read_table, seconds_since
 
 
 def assemble(

@@ -11,7 +11,7 @@ from dask.base import tokenize
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.images import Image, Layer, decoded, holds_pixels, pixel_dimensions
-from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.limits import BLOCK_SIDE, check_size
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 from geonorm_dask.io import raw_layout
 from geonorm_dask.io.attributes import FORMAT_VERSION, VERSION_KEY
@@ -78,6 +78,10 @@ def _open_groups(path: Path | Remote) -> dict[str, xr.Dataset]:
         )
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise GeonormError(f"Cannot read {path}: {error}. The file is damaged or cut short.") from error
+    for group in groups.values():
+        for variable in group.data_vars.values():
+            if variable.ndim >= 2 and variable.size:
+                check_size(f"{variable.name} in {path}", variable.shape)
     return dict(groups)
 
 

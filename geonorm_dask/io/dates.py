@@ -30,6 +30,8 @@ def parse_dates(texts: list[object]) -> np.ndarray:
 
 
 def _parts(text: str) -> tuple[str, ...]:
+    if re.fullmatch(r"\d{5}(\.\d+)?", text):
+        raise GeonormError(f"{text} looks like a spreadsheet's count of days. Format the column as date and time.")
     if not (match := _SPELT.fullmatch(text.lower().removeprefix("utc="))):
         raise GeonormError(f"{text!r} is not an ISO 8601 time such as 2021-02-06T09:11:53, nor a date that is known.")
     return match.groups("")

@@ -13,6 +13,7 @@ from typing import Any
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
+from geonorm_dask.core.extras import missing_extra
 from geonorm_dask.core.images import Image, bands, layers, map_layers, pixel_shape, with_history
 from geonorm_dask.core.times import parse_time
 from geonorm_dask.geometry import crs
@@ -108,7 +109,7 @@ def _find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
         if path.is_dir() and not is_zarr(path) and not is_mosaic(path) and path.suffix.lower() != ".zarr":
             matches = without_sidecars(path.iterdir())
         else:
-            matches = [path] if path.exists() else without_sidecars(map(Path, glob.glob(str(path))))  # noqa: PTH207
+            matches = [path] if path.exists() else without_sidecars(matching(path))
         if not matches:
             raise GeonormError(f"{given}: no such file{', the folder is empty' * path.is_dir()}. Check the path.")
         # Absolute, because workers have their own working directory.
@@ -116,6 +117,14 @@ def _find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     if not found:
         raise GeonormError("No input file was given.")
     return list(dict.fromkeys(found))
+
+
+def matching(pattern: Path) -> list[Path]:
+    """The file or the folders that exist are taken literally, so that brackets in their names are no pattern."""
+    if pattern.exists():
+        return [pattern]
+    known = next(parent for parent in pattern.parents if parent.is_dir())
+    return [known / name for name in glob.glob(str(pattern.relative_to(known)), root_dir=known, recursive=True)]  # noqa: PTH207
 
 
 def _find_remote(pattern: Remote) -> list[Any]:
@@ -166,10 +175,8 @@ def _read(files: list[Path], reader: str | None, chunks: Any, wanted: list[str |
         raise GeonormError("An RPC file goes only with rasters that GDAL reads.")
     if reader is not None or "vendor" in formats:
         if find_spec("satpy") is None:
-            raise GeonormError(
-                f"{files[formats.index('vendor') if reader is None else 0]} is not a format that GDAL or xarray "
-                'reads. Vendor formats need the satpy extra: in the checkout, run pip install ".[satpy]".'
-            )
+            reason = "" if reader else f"{files[formats.index('vendor')]} is not a format that GDAL or xarray reads. "
+            raise missing_extra("satpy", f"{reason}Vendor formats are read by satpy.")
         from geonorm_dask.io.vendor_reader import read_vendor
 
         return combine(read_vendor(files, reader, chunks, wanted))

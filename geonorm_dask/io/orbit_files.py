@@ -7,8 +7,9 @@ from xml.etree import ElementTree
 import numpy as np
 
 from geonorm_dask.core.errors import GeonormError, check_choice
+from geonorm_dask.core.text import read_text
 from geonorm_dask.core.times import leap_seconds
-from geonorm_dask.io.tables import Table, read_table, read_text
+from geonorm_dask.io.tables import Table, read_table
 
 _NAMES = "x", "y", "z", "vx", "vy", "vz"
 _BEHIND_TAI = {"TAI": 0, "GPS": 19, "GAL": 19, "QZS": 19, "IRN": 19, "BDT": 33, "ccc": 19}
@@ -22,7 +23,7 @@ def read_orbit(source: Any, satellite: str | None = None) -> Table:
             return _earth_explorer(text)
         if text[:2] in ("#a", "#b", "#c", "#d") and "\n##" in text[:200]:
             return _sp3(text.splitlines(), satellite)
-    except (ValueError, ElementTree.ParseError) as error:
+    except (ValueError, OverflowError, ElementTree.ParseError) as error:
         raise GeonormError(f"Cannot read the orbit file {source}: {str(error).rstrip('.')}.") from error
     return read_table(source, "orbit")
 
@@ -56,6 +57,8 @@ def _sp3(lines: list[str], satellite: str | None) -> Table:
             # Kilometres, and decimetres a second. Zeros stand for no value.
             values = np.array([float(line[first : first + 14]) for first in (4, 18, 32)])
             states[-1][int(line[0] == "V")] = values * (0.1 if line[0] == "V" else 1e3) if values.any() else np.nan
+    if not times:
+        raise ValueError("it has no epochs")
     scale = next((line[9:12] for line in lines if line.startswith("%c")), "GPS")
     found = dict(zip(_NAMES, np.reshape(states, (-1, 6)).T, strict=True))
     return {

@@ -19,7 +19,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from geonorm_dask.core.blocks import Window, edges
 from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.images import Layer, bands
-from geonorm_dask.core.limits import BLOCK_SIDE, PLANES_PER_TASK
+from geonorm_dask.core.limits import BLOCK_SIDE, PLANES_PER_TASK, check_size
 from geonorm_dask.core.thinning import Thinner, every, offer
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.grid import Grid
@@ -104,8 +104,14 @@ _RESERVED_TAGS = (
 def _check_contents(path: Path, dataset: Any) -> None:
     if dataset.count == 0:
         raise GeonormError(f"{path} holds no raster of its own, only {len(dataset.subdatasets)} subdatasets.")
-    if any(dtype.startswith("complex") for dtype in dataset.dtypes):
-        raise GeonormError(f"{path} holds complex numbers; real ones are needed.")
+    check_size(path, dataset.shape)
+    if _is_complex(dataset) and dataset.count > 1:
+        raise GeonormError(f"{path} holds {dataset.count} complex bands. Give a file with one.")
+
+
+def _is_complex(dataset: Any) -> bool:
+    """One complex band opens as its two parts, which can be saved and resampled like any others."""
+    return any(dtype.startswith("complex") for dtype in dataset.dtypes)
 
 
 def _grid(dataset: Any) -> Grid | None:
@@ -117,12 +123,13 @@ def _grid(dataset: Any) -> Grid | None:
 def _sensor_geometry(path: Path, dataset: Any, rpc: Path | None) -> RpcView | Swath | None:
     if rpc is None and dataset.rpcs:
         return RpcView(rpc_of_gdal(dataset.rpcs), dataset.shape)
-    if rpc is not None or path.with_suffix(".geom").exists():
+    beside = () if isinstance(path, Remote) else (path.with_suffix(suffix) for suffix in (".geom", ".GEOM"))
+    if rpc := rpc or next((file for file in beside if file.exists()), None):
         # A crop keeps its full image's RPC, and a geotransform with no CRS then holds its place in that image.
         a, b, c, d, e, f = tuple(dataset.transform)[:6]
         cropped = not dataset.crs and b == d == 0 and min(a, e) > 0
         crop = ((f + e / 2 - 0.5, c + a / 2 - 0.5), (e, a)) if cropped else ((0.0, 0.0), (1.0, 1.0))
-        return RpcView(read_rpc(rpc or path.with_suffix(".geom")), dataset.shape, *crop)
+        return RpcView(read_rpc(rpc), dataset.shape, *crop)
     points, system = dataset.gcps
     if not points or not system:
         return None
@@ -146,6 +153,8 @@ def _palette(table: np.ndarray) -> np.ndarray:
 
 
 def _band_names(dataset: Any, indexes: list[int]) -> list[Any]:
+    if _is_complex(dataset):
+        return ["i", "q"]
     described = [dataset.descriptions[index - 1] for index in indexes]
     if all(described) and len(set(described)) == len(described):
         return described
@@ -156,6 +165,8 @@ def _band_names(dataset: Any, indexes: list[int]) -> list[Any]:
 def _storage(dataset: Any, index: int, palette: np.ndarray | None) -> dict[str, Any]:
     if palette is not None:
         return {"dtype": np.dtype(np.uint8)}
+    if _is_complex(dataset):
+        return {"dtype": np.dtype(np.int16 if dataset.dtypes[0].endswith("int16") else np.float32)}
     storage: dict[str, Any] = {"dtype": np.dtype(dataset.dtypes[index - 1])}
     fill, scale, offset = (values[index - 1] for values in (dataset.nodatavals, dataset.scales, dataset.offsets))
     if fill is not None and np.isfinite(fill) and not _has_mask(dataset):
@@ -182,7 +193,9 @@ def _lazy_pixels(
     path: Path, dataset: Any, indexes: list[int], palette: np.ndarray | None, chunks: Any
 ) -> tuple[da.Array, Thinner]:
     one_strip = dataset.block_shapes[0][0] * dataset.block_shapes[0][1] > 16 * BLOCK_SIDE**2
-    sequential = dataset.driver in _SEQUENTIAL_DRIVERS or (one_strip and len(set(dataset.dtypes)) == 1)
+    sequential = dataset.driver in _SEQUENTIAL_DRIVERS or (
+        one_strip and len(set(dataset.dtypes)) == 1 and not _is_complex(dataset)
+    )
     source = RasterSource(
         path if isinstance(path, Remote) else str(path), stamp_of(path), _has_mask(dataset), sequential
     )
@@ -192,10 +205,10 @@ def _lazy_pixels(
         if "NODATA_VALUES" in dataset.tags() and VERSION_KEY not in dataset.tags()
         else dataset.nodatavals
     )
-    dtype = np.result_type(*dataset.dtypes, np.float32)
+    dtype = np.dtype(np.float32) if _is_complex(dataset) else np.result_type(*dataset.dtypes, np.float32)
     decoding = _Decoding(dtype, fills, dataset.scales, dataset.offsets, palette)
 
-    count = len(indexes) if palette is None else len(palette)
+    count = len(indexes) * (1 + _is_complex(dataset)) if palette is None else len(palette)
     together = PLANES_PER_TASK if len(set(dataset.dtypes)) == 1 else 1
     sides = normalize_chunks(chunks or _block_shape(dataset, sequential), dataset.shape)
     read = partial(_blocks, source, decoding, indexes, normalize_chunks(together, (count,))[0])
@@ -232,6 +245,10 @@ def _read_block(source: RasterSource, decoding: _Decoding, indexes: list[int], w
     stored, missing = source.read(indexes, window, step)
     if decoding.palette is not None:
         values = decoding.palette.take(stored[0], axis=1, mode="clip")
+    elif stored.dtype.kind == "c":
+        values = np.concatenate([stored.real, stored.imag]).astype(decoding.dtype)
+        if decoding.fills[0] is not None:
+            values[:, stored[0] == decoding.fills[0]] = np.nan
     else:
         values = stored.astype(decoding.dtype)
         for plane, numbers, index in zip(values, stored, indexes, strict=True):

@@ -16,6 +16,7 @@ from typing import Any
 import fsspec
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.extras import missing_extra
 from geonorm_dask.core.secrets import redacted
 
 # `Path` leaves one slash of the two.
@@ -53,9 +54,11 @@ class Remote:
         except GeonormError:
             raise
         except ImportError as error:
-            raise GeonormError(
-                f'{self} needs the s3 extra: in the checkout, run pip install ".[s3]". ({error})'
-            ) from error
+            if self.url.startswith("s3"):
+                raise missing_extra("s3", f"{self} is on S3.") from error
+            if self.url.startswith("http"):
+                raise missing_extra("http", f"{self} is on the web.") from error
+            raise GeonormError(f"{self} needs a package that is not installed. {error}") from error
         except Exception as error:  # each storage library has errors of its own
             cause = redacted(f"{type(error).__name__}: {error}")
             raise GeonormError(f"Cannot reach {self}: {cause}. Check the address and the credentials.") from None
@@ -77,7 +80,7 @@ class Remote:
         return zlib.crc32(repr(versions).encode()), sum(item.get("size") or 0 for item in found)
 
     def matches(self) -> list["Remote"]:
-        if self.url.startswith("http") or not re.search(r"[*?\[]", self.url):
+        if self.url.startswith("http") or not re.search(r"[*?\[]", self.url) or self.exists():
             return [self] * self.exists()
         with self.system() as (system, path):
             return [Remote(system.unstrip_protocol(found)) for found in sorted(system.glob(path))]

@@ -8,12 +8,12 @@ from xml.etree import ElementTree
 from rasterio.rpc import RPC
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.text import read_text
 from geonorm_dask.geometry.rpc import Rpc, RpcView
 
 _AXES = ("line", "samp", "long", "lat", "height")
 _POLYNOMIALS = ("line_num", "line_den", "samp_num", "samp_den")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_LARGEST_FILE = 64 * 2**20
 
 
 def rpc_of_gdal(found: Any) -> Rpc:
@@ -33,15 +33,11 @@ def rpc_for_gdal(view: RpcView) -> RPC:
 
 
 def read_rpc(path: Path) -> Rpc:
+    text = read_text(path, "RPC", "replace").lstrip()
     try:
-        if path.stat().st_size > _LARGEST_FILE:
-            raise GeonormError("it is far too large")
-        content = path.read_bytes()
-        wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-        text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-        return _from_xml(content) if text.lstrip().startswith("<") else _from_text(text)
-    except (OSError, GeonormError, ElementTree.ParseError) as error:
-        cause = error.strerror if isinstance(error, OSError) else str(error).rstrip(".")
+        return _from_xml(text) if text.startswith("<") else _from_text(text)
+    except (GeonormError, ElementTree.ParseError) as error:
+        cause = str(error).rstrip(".")
         raise GeonormError(
             f"Cannot read an RPC from {path}: {cause}. Give an RPB, _rpc.txt, .geom or XML file."
         ) from error
@@ -53,8 +49,8 @@ def _from_text(text: str) -> Rpc:
     return _from_pairs(re.findall(r"^\s*(\w+)\s*[:=]\s*(\([^)]*\)|[^\n]*)", text, re.MULTILINE), first_pixel=0)
 
 
-def _from_xml(content: bytes) -> Rpc:
-    root = ElementTree.fromstring(content)
+def _from_xml(text: str) -> Rpc:
+    root = ElementTree.fromstring(text)
     inverse = next((node for node in root.iter() if node.tag in ("Inverse_Model", "GroundtoImage_Values")), None)
     if inverse is None:  # DigitalGlobe's
         return _from_pairs([(node.tag, node.text or "") for block in root.iter("RPB") for node in block.iter()], 0)

@@ -18,7 +18,8 @@ from geonorm_dask.io.staging import check_destination, staged
 from geonorm_dask.io.streaming import progress_bar
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".png")
-_CF_SUFFIXES = (".zarr", ".nc")
+CF_SUFFIXES = (".zarr", ".nc")
+IMAGE_SUFFIXES = (*RASTER_SUFFIXES, *CF_SUFFIXES)
 
 # Cubic and Lanczos overshoot at a few pixels; more than this share means that the type is wrong.
 _CLIPPED_SHARE = 1e-3
@@ -57,7 +58,7 @@ def save(
 
 
 def _save(data: Image, path: Any, dtype: Any, overwrite: bool, progress: bool | None) -> Any:
-    check_output(path, overwrite)
+    check_destination(path, overwrite, IMAGE_SUFFIXES)
     image: Any = with_history(map_layers(data, _standard_form), f"save {path.name}")  # type: ignore[type-var]
     raster = path.suffix.lower() in RASTER_SUFFIXES
     if raster and isinstance(image, xr.DataTree):
@@ -70,16 +71,6 @@ def _save(data: Image, path: Any, dtype: Any, overwrite: bool, progress: bool | 
     if any(isinstance(read_geometry(layer), DiskView) for layer in layers(image)):
         warn(f"{path} holds a navigation correction that only geonorm-dask reads. Warp first for other tools.")
     return path.url if isinstance(path, Remote) else path
-
-
-def check_output(path: Path, overwrite: bool) -> None:
-    check_suffix(located(path))
-    check_destination(path, overwrite)
-
-
-def check_suffix(path: Path) -> None:
-    if path.suffix.lower() not in (*RASTER_SUFFIXES, *_CF_SUFFIXES):
-        raise GeonormError(f"Cannot tell the format of {path} from its extension. Use .tif, .zarr, .nc or .png.")
 
 
 def _standard_form(layer: Any) -> Layer:

@@ -1,6 +1,5 @@
 """Tables of telemetry, from CSV files or from the user's own arrays."""
 
-import codecs
 import csv
 import os
 import re
@@ -12,22 +11,14 @@ from typing import Any
 import numpy as np
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.text import read_text
 from geonorm_dask.io.dates import parse_dates
+from geonorm_dask.io.numbers import plain_numbers
 from geonorm_dask.io.staging import staged
 
 Table = dict[str, np.ndarray]
 
-
-def read_text(path: str | os.PathLike[str], what: str, errors: str = "strict") -> str:
-    """UTF-8 or UTF-16."""
-    try:
-        content = Path(path).expanduser().read_bytes()
-        text = content.decode("utf-16" if content[:2] in (codecs.BOM_LE, codecs.BOM_BE) else "utf-8-sig", errors)
-    except (OSError, UnicodeError) as error:
-        raise GeonormError(f"Cannot read the {what} file {path}: {error}.") from error
-    if "\0" in text:
-        raise GeonormError(f"Cannot read the {what} file {path}: it is not text. Unpack it, or save it as text.")
-    return text
+_UNIT = re.compile(r"[(\[].*|-?|utc|iso|k?m(/s)?|s|(deg|rad|°)(/s)?|к?м(/\w)?", re.IGNORECASE)
 
 
 def read_table(source: Any, what: str) -> Table:
@@ -40,24 +31,27 @@ def read_table(source: Any, what: str) -> Table:
     text = read_text(source, what, "replace")  # another encoding spoils only a title or a unit
     lines = [line for line in text.splitlines() if line.strip(' ,;\t"') and line[0] != "#"]
     names, rows = _split(lines, f"{what} file {source}")
-    # Where a spreadsheet parts columns by semicolons, it writes decimal commas.
-    cells = np.char.replace(np.array(rows), ",", ".")
-    table = {_plain(name): cells[:, index] for index, name in enumerate(names) if name}
+    cells = zip(names, zip(*rows, strict=True), strict=True)
+    table = {_plain(name): np.array(plain_numbers(column)) for name, column in cells if name}
     if "date" in table:
         table["time"] = np.char.strip(np.char.add(np.char.add(table.pop("date"), " "), table.get("time", "")))
     return table
 
 
 def _split(lines: list[str], label: str) -> tuple[list[str], list[list[str]]]:
-    """The names are the last line before the values, and any above it are a title."""
+    """The names are the last line before the values and their units, and any above it are a title."""
     sample = lines[len(lines) // 2] if lines else ""
     delimiter = next((mark for mark in ";\t," if mark in sample), " ")
     reader = csv.reader([line.strip(" ") for line in lines], delimiter=delimiter, skipinitialspace=True)
-    rows = [[cell.strip() for cell in row] for row in reader]
+    try:
+        rows = [[cell.strip() for cell in row] for row in reader]
+    except csv.Error as error:
+        raise GeonormError(f"The {label} is not a table: {error}.") from error
     first = next((index for index, row in enumerate(rows) if _holds_values(row)), 0)
     if first == 0:
         raise GeonormError(f"The {label} needs a line of column names and lines of values.")
-    names = rows[first - 1]
+    units = first > 1 and len(rows[first - 2]) == len(rows[first - 1]) and all(map(_UNIT.fullmatch, rows[first - 1]))
+    names = rows[first - 1 - units]
     if short := [number for number, row in enumerate(rows[first:], first + 1) if len(row) != len(names)]:
         raise GeonormError(f"Row {short[0]} of the {label} does not have {len(names)} values.")
     return names, rows[first:]
@@ -65,7 +59,7 @@ def _split(lines: list[str], label: str) -> tuple[list[str], list[list[str]]]:
 
 def _holds_values(row: list[str]) -> bool:
     filled = [cell for cell in row if cell]
-    numbers = sum(bool(re.match(r"[-+]?[.,]?\d|nan$", cell, re.IGNORECASE)) for cell in filled)
+    numbers = sum(bool(re.match(r"[-+\u2212]?[.,]?\d|nan$", cell, re.IGNORECASE)) for cell in filled)
     return 2 * numbers > max(len(filled), len(row) / 2)
 
 
@@ -86,16 +80,18 @@ def write_table(table: Any, path: Any, overwrite: bool) -> None:
 def columns(table: Table, names: Sequence[str], what: str) -> np.ndarray:
     if missing := [name for name in names if name not in table]:
         raise GeonormError(f"The {what} lacks the column {', '.join(missing)}. It has {', '.join(table)}.")
+    parts = [_numbers(table[name], f"The {what}'s column {name}") for name in names]
+    if len({part.shape for part in parts}) > 1:
+        raise GeonormError(f"The {what}'s columns {', '.join(names)} must be of one length.")
+    return np.stack(parts, axis=1)
+
+
+def _numbers(column: np.ndarray, label: str) -> np.ndarray:
     try:
-        parts = [
-            np.where(table[name] == "", "nan", table[name]) if table[name].dtype.kind == "U" else table[name]
-            for name in names
-        ]
-        return np.stack([part.astype(np.float64) for part in parts], axis=1)
-    except ValueError as error:
-        raise GeonormError(
-            f"The {what}'s columns {', '.join(names)} must be numbers of one length: {error}."
-        ) from error
+        return np.asarray(np.where(column == "", "nan", column) if column.dtype.kind == "U" else column, np.float64)
+    except (TypeError, ValueError) as error:
+        found = re.sub(r".*: (np.str_\()?|\)$", "", str(error))
+        raise GeonormError(f"{label} must hold numbers, and has {found}. Mend that cell, or leave it blank.") from error
 
 
 def seconds_since(start: datetime, times: Any) -> np.ndarray:

@@ -18,7 +18,7 @@ from geonorm_dask.navigation.forecast import METHODS, Forecaster, Frames, full_c
 from geonorm_dask.navigation.history_file import HistoryFile, Record
 from geonorm_dask.navigation.kalman import BREAK_SIGMAS
 from geonorm_dask.navigation.model import Solution, ViewModel
-from geonorm_dask.navigation.result import Navigation
+from geonorm_dask.navigation.result import Navigation, navigation_from, solution_of
 
 _EPOCH = datetime(2000, 1, 1)
 # A forecast rests on this many frames on each side, and a map error on this many in all.
@@ -181,7 +181,7 @@ class History:
     def _keep(self, record: Record) -> None:
         assert record.navigation.time is not None
         self._by_time[record.navigation.time] = record
-        self._solutions[record.navigation.time] = record.navigation.solution()
+        self._solutions[record.navigation.time] = solution_of(record.navigation)
 
     def _refresh(self) -> None:
         for record in self._file.new_records() if self._file else ():
@@ -240,9 +240,9 @@ def _instrument(navigation: Navigation) -> str:
 def _revised(navigation: Navigation, names: tuple[str, ...], values: np.ndarray, covariance: np.ndarray) -> Navigation:
     """A navigation with other values. Its sizes in pixels are over a whole disk, since no image is at hand."""
     solution = Solution(
-        {**navigation.solution().values, **dict(zip(names, values.tolist(), strict=True))}, names, covariance
+        {**solution_of(navigation).values, **dict(zip(names, values.tolist(), strict=True))}, names, covariance
     )
     model = ViewModel.whole_disk(navigation.viewpoint, navigation.frame, navigation.pixel_angle)
-    found = Navigation.of(model, solution, navigation.status, navigation.method, navigation.free)
+    found = navigation_from(model, solution, navigation.status, navigation.method, navigation.free)
     kept = ("viewpoint", "band", "limb", "coast", "warnings", "time", "raw")
     return replace(found, **{name: getattr(navigation, name) for name in kept})

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from filelock import FileLock
 
-from geonorm_dask.core.errors import GeonormError, check_format_version, warn
-from geonorm_dask.navigation.result import Navigation
+from geonorm_dask.core.errors import GeonormError, NewerFormatError, check_format_version, warn
+from geonorm_dask.navigation.result import Navigation, solution_of
 
 FORMAT_VERSION = 1
 _OPENING = b'{"geonorm_history"'
@@ -55,7 +55,9 @@ class HistoryFile:
         for line in text.splitlines(keepends=True):
             try:
                 records += [self._parse(line)] if line.strip() else []
-            except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+            except (ValueError, LookupError, TypeError, AttributeError) as error:
+                if isinstance(error, NewerFormatError):
+                    raise
                 if not line.endswith(b"\n"):  # still being written
                     break
                 warn(f"Line {self._lines + 1} of the history {self.path} is damaged, and is passed over.")
@@ -66,7 +68,10 @@ class HistoryFile:
         content = json.loads(line)
         check_format_version(f"The history {self.path}", content["geonorm_history"], FORMAT_VERSION)
         misses = np.array(content["misses"], float).reshape(-1, 4)
-        return Record(Navigation.from_dict(content["navigation"]), content["temperatures"], misses)
+        navigation = Navigation.from_dict(content["navigation"])
+        if not (navigation.time and navigation.pointing and solution_of(navigation).names):
+            raise ValueError("not a measured frame")
+        return Record(navigation, content["temperatures"], misses)
 
     def append(self, record: Record) -> None:
         content = {"navigation": record.navigation.to_dict(), "temperatures": record.temperatures}

@@ -19,7 +19,7 @@ from geonorm_dask.navigation.history import History
 from geonorm_dask.navigation.measuring import Hints, Measurement, measure_band
 from geonorm_dask.navigation.model import Solution, ViewModel
 from geonorm_dask.navigation.raw import measure_raw, model_of
-from geonorm_dask.navigation.result import Navigation
+from geonorm_dask.navigation.result import Navigation, navigation_from, solution_of
 
 METHODS = ("auto", "limb", "coast", "history", "none")
 
@@ -75,7 +75,7 @@ def navigate(
     if method == "none":
         if not model.has_header:
             raise GeonormError("A picture with no header gets its scale from the limb, so it must be navigated.")
-        return replace(Navigation.of(model, None, "nominal", "none"), time=time)
+        return replace(navigation_from(model, None, "nominal", "none"), time=time)
 
     history = history if history is None or isinstance(history, History) else History(history)
     _check_history(history, model, time, needed=method == "history")
@@ -108,7 +108,7 @@ def _check_history(history: History | None, model: ViewModel, time: datetime | N
         return
     if time is None:
         raise GeonormError("A navigation history needs the frame's time, and the file does not say. Give --time.")
-    history.check(Navigation.of(model, None, "nominal", "none"))
+    history.check(navigation_from(model, None, "nominal", "none"))
 
 
 def _from_history(history: History, time: datetime, temperatures: Any, strict: bool) -> Navigation:
@@ -119,7 +119,7 @@ def _from_history(history: History, time: datetime, temperatures: Any, strict: b
 
 
 def _hints(history: History, time: datetime, temperatures: Any) -> Hints:
-    forecast = history.predict(time, temperatures).solution() if history.can_predict(time) else None
+    forecast = solution_of(history.predict(time, temperatures)) if history.can_predict(time) else None
     return Hints(forecast, history.map_errors(time))
 
 
@@ -139,25 +139,25 @@ def _best_band(
 def _conclude(found: Measurement, method: str, forecast: Solution | None) -> Navigation:
     model, limb = found.model, found.limb and found.limb[1]
     if coasts := found.coasts:
-        navigation = Navigation.of(model, coasts.solution, "measured", "coast", coasts.free)
+        navigation = navigation_from(model, coasts.solution, "measured", "coast", coasts.free)
         return replace(navigation, limb=limb, coast=coasts.coast, landmarks=coasts.landmarks)
     if found.limb and method == "limb":
-        return replace(Navigation.of(model, found.limb[0], "measured", "limb"), limb=limb)
+        return replace(navigation_from(model, found.limb[0], "measured", "limb"), limb=limb)
     if found.fault:
         message = f"The shorelines do not match: {found.fault}. Check the longitude and which way up the picture is."
         if not model.has_header:
             raise GeonormError(message)
-        return replace(Navigation.of(model, None, "nominal", "none"), warnings=(message,))
+        return replace(navigation_from(model, None, "nominal", "none"), warnings=(message,))
 
     if forecast is not None and not (found.limb and _disagree(model, found.limb[0], forecast)):
-        navigation = Navigation.of(model, forecast, "predicted", "history")
+        navigation = navigation_from(model, forecast, "predicted", "history")
         outcome = "The correction is predicted from other frames."
     elif found.limb:
         # The limb shows where the Earth is, but not which side of it. So this is not called measured.
-        navigation = Navigation.of(model, found.limb[0], "nominal", "limb")
+        navigation = navigation_from(model, found.limb[0], "nominal", "limb")
         outcome = f"The limb has centred the disk, but the satellite's position is unconfirmed. {_WHAT_TO_CHECK}"
     elif model.has_header:
-        navigation = Navigation.of(model, None, "nominal", "none")
+        navigation = navigation_from(model, None, "nominal", "none")
         outcome = f"The header's geometry is kept. {_WHAT_TO_CHECK * (method != 'limb')}".strip()
     else:
         raise GeonormError(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
-from geonorm_dask.core.figures import Displayed
+from geonorm_dask.core.figures import Displayed, new_figure
 from geonorm_dask.core.images import AnyImage, map_layers, with_history
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 from geonorm_dask.geometry.picture import Viewpoint
@@ -85,38 +85,6 @@ class Navigation(Displayed):
     time: datetime | None = None
     raw: bool = False
 
-    @classmethod
-    def of(
-        cls, model: ViewModel, solution: Solution | None, status: str, method: str, free: tuple[str, ...] | None = None
-    ) -> "Navigation":
-        """For internal use: a solution, or else the nominal geometry, with its size in the model's pixels."""
-        values = model.start() if solution is None else solution.values
-        nominal = cls(
-            status,
-            method,
-            Pointing(**{name: float(values[name]) for name in POINTING_NAMES}),
-            frame=None if model.has_header else (float(values[FRAME_NAMES[0]]), float(values[FRAME_NAMES[1]])),
-            viewpoint=model.station,
-            raw=model.is_raw,
-            pixel_angle=math.degrees(math.sqrt(math.prod(model.view(values).pixel_angles))),
-        )
-        if solution is None:
-            return nominal
-        return replace(
-            nominal,
-            sigmas={name: solution.sigma(name) for name in solution.names},
-            covariance=tuple(map(tuple, solution.covariance.tolist())),
-            free=solution.names if free is None else free,
-            correction=model.distance(values, {**values, **asdict(model.nominal_pointing)}),
-            uncertainty=model.uncertainty(values, solution.names, solution.covariance),
-        )
-
-    def solution(self) -> Solution:
-        """For internal use: the inverse of `of`."""
-        values = {**asdict(self.pointing), **dict(zip(FRAME_NAMES, self.frame or (), strict=False))}
-        covariance = np.array(self.covariance) if self.covariance else np.diag(np.square(list(self.sigmas.values())))
-        return Solution(values, tuple(self.sigmas), covariance)
-
     @property
     def satellite_longitude(self) -> float | None:
         """Degrees east from which the image appears to be taken."""
@@ -151,14 +119,12 @@ class Navigation(Displayed):
             model = model.with_sweep(self.viewpoint.sweep)
         if isinstance(geometry, RawFrame):
             return with_geometry(layer, geometry.pointed(self.pointing))
-        view = model.view(self.solution().values)
+        view = model.view(solution_of(self).values)
         return with_geometry(layer, view.grid if self.pointing == Pointing() else view)
 
     def plot(self) -> Any:
         """A figure of the landmarks on the globe, coloured by how far each is from the map."""
-        from matplotlib.figure import Figure
-
-        axes = (figure := Figure(figsize=(7, 5), layout="constrained")).subplots()
+        axes = (figure := new_figure(7, 5)).subplots()
         middle = self.viewpoint.longitude if self.viewpoint else 0.0
         rows = [
             (item.longitude, item.latitude, item.down, item.right, item.reason == "accepted") for item in self.landmarks
@@ -199,7 +165,7 @@ class Navigation(Displayed):
                 f"  {self.coast.used} of {self.coast.tried} landmarks used; left out of the fit, they are "
                 f"{self.coast.error:.2f} px from the map (before: {self.coast.error_before:.2f})"
             )
-        values = self.solution().values
+        values = solution_of(self).values
         for name, sigma in self.sigmas.items():
             factor, unit = _UNITS.get(name, (3600, "arcsec"))
             if name in self.free:
@@ -207,6 +173,43 @@ class Navigation(Displayed):
         if "longitude_offset" in self.free and self.viewpoint:
             lines.append(f"  the satellite appears to be at {self.satellite_longitude:.2f} deg east")
         return "\n".join(lines)
+
+
+def navigation_from(
+    model: ViewModel, solution: Solution | None, status: str, method: str, free: tuple[str, ...] | None = None
+) -> Navigation:
+    """A solution, or else the nominal geometry, with its size in the model's pixels."""
+    values = model.start() if solution is None else solution.values
+    nominal = Navigation(
+        status,
+        method,
+        Pointing(**{name: float(values[name]) for name in POINTING_NAMES}),
+        frame=None if model.has_header else (float(values[FRAME_NAMES[0]]), float(values[FRAME_NAMES[1]])),
+        viewpoint=model.station,
+        raw=model.is_raw,
+        pixel_angle=math.degrees(math.sqrt(math.prod(model.view(values).pixel_angles))),
+    )
+    if solution is None:
+        return nominal
+    return replace(
+        nominal,
+        sigmas={name: solution.sigma(name) for name in solution.names},
+        covariance=tuple(map(tuple, solution.covariance.tolist())),
+        free=solution.names if free is None else free,
+        correction=model.distance(values, {**values, **asdict(model.nominal_pointing)}),
+        uncertainty=model.uncertainty(values, solution.names, solution.covariance),
+    )
+
+
+def solution_of(navigation: Navigation) -> Solution:
+    """The inverse of `navigation_from`."""
+    values = {**asdict(navigation.pointing), **dict(zip(FRAME_NAMES, navigation.frame or (), strict=False))}
+    covariance = (
+        np.array(navigation.covariance)
+        if navigation.covariance
+        else np.diag(np.square(list(navigation.sigmas.values())))
+    )
+    return Solution(values, tuple(navigation.sigmas), covariance)
 
 
 def _frozen(value: Any) -> Any:

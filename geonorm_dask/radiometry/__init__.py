@@ -3,6 +3,14 @@
 from geonorm_dask.radiometry.colour import colorize
 from geonorm_dask.radiometry.corrections import Corrections
 from geonorm_dask.radiometry.destriping import destripe, measure_stripes
-from geonorm_dask.radiometry.thermal import Calibration, calibrate_detectors, fuse_rows
+from geonorm_dask.radiometry.thermal import DetectorCalibration, calibrate_detectors, fuse_rows
 
-__all__ = ["Calibration", "Corrections", "calibrate_detectors", "colorize", "destripe", "fuse_rows", "measure_stripes"]
+__all__ = [
+    "Corrections",
+    "DetectorCalibration",
+    "calibrate_detectors",
+    "colorize",
+    "destripe",
+    "fuse_rows",
+    "measure_stripes",
+]

@@ -4,22 +4,19 @@ import os
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.figures import Displayed
+from geonorm_dask.core.figures import Displayed, new_figure
 from geonorm_dask.core.images import AnyImage, bands, map_layers, with_history
 from geonorm_dask.core.planes import map_planes, planes
 from geonorm_dask.radiometry import corrections_file
 from geonorm_dask.radiometry.defects import FLAGS
 from geonorm_dask.radiometry.responses import Response, corrected
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_PLOTTED = 12
 
@@ -36,22 +33,22 @@ class Corrections(Displayed):
         """Whether applying them changes anything."""
         return any(response.changes for response in self._responses.values())
 
-    def apply(self, image: AnyImage, *, lasting: bool = False) -> AnyImage:
+    def apply(self, data: AnyImage, *, lasting: bool = False) -> AnyImage:
         """The image without its stripes and defects. Lazy.
 
         For another frame from the same detectors set `lasting`, which leaves out what belongs to the
         measured frame alone: drift, lost lines, impulses, and whatever does not repeat from scan to scan.
         """
-        result = map_planes(image, lambda name, pixels: corrected(pixels, self._response(image, name, pixels, lasting)))
+        result = map_planes(data, lambda name, pixels: corrected(pixels, self._response(data, name, pixels, lasting)))
         return with_history(result, f"destripe, method {self.method}")
 
-    def quality(self, image: AnyImage, *, lasting: bool = False) -> AnyImage:
+    def quality(self, data: AnyImage, *, lasting: bool = False) -> AnyImage:
         """A lazy mask of what `apply` replaces, with CF flags. 0 is a pixel that was measured."""
 
         def flags(name: str, pixels: da.Array) -> da.Array:
-            return corrected(pixels, self._response(image, name, pixels, lasting), flags=True)
+            return corrected(pixels, self._response(data, name, pixels, lasting), flags=True)
 
-        return map_layers(map_planes(image, flags, others=False), _as_flags)
+        return map_layers(map_planes(data, flags, others=False), _as_flags)
 
     def _response(self, image: Any, name: str, pixels: da.Array, lasting: bool) -> Response:
         lone = len(self._responses) == 1 and len(list(planes(image))) == 1
@@ -84,13 +81,11 @@ class Corrections(Displayed):
             columns["gain"] = columns["gain"] + drift.mean(axis=1) / (centre or 1)
         return xr.Dataset({name: ("line", values) for name, values in columns.items()}, attrs={"brightness": centre})
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Any:
         """Each band's offsets, gains and defects by line."""
-        from matplotlib.figure import Figure
-
         names = [name for name, response in self._responses.items() if response.changes] or list(self._responses)
         names = names[:_MOST_PLOTTED]
-        figure = Figure(figsize=(10.5, 0.6 + 1.7 * len(names)), layout="constrained")
+        figure = new_figure(10.5, 0.6 + 1.7 * len(names))
         for name, pair in zip(names, figure.subplots(len(names), 2, squeeze=False), strict=True):
             response, table = self._responses[name], self.table(name)
             table = table.isel(line=slice(max(3 * response.period, 64))) if response.period else table

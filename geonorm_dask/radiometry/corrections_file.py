@@ -19,14 +19,8 @@ _CONTENT = "geonorm corrections"
 _ARRAYS = {"terms": ("line", "term"), "detectors": ("detector", "term"), "knots": ("line", "knot"), "owners": ("line",)}
 
 
-def check_path(path: Path, overwrite: bool) -> None:
-    if path.suffix.lower() != ".nc":
-        raise GeonormError(f"Corrections are stored as netCDF, so {path} must end in .nc.")
-    check_destination(path, overwrite)
-
-
 def write(path: Path, method: str, responses: dict[str, Response], overwrite: bool) -> Path:
-    check_path(path, overwrite)
+    check_destination(path, overwrite, [".nc"])
     groups = {"/": xr.Dataset(attrs={"content": _CONTENT, "format_version": FORMAT_VERSION, "method": method})}
     for number, (name, response) in enumerate(responses.items(), 1):
         fields = vars(response)

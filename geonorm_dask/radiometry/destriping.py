@@ -88,6 +88,8 @@ def measure_stripes(
     for name, band, pixels in planes(data):
         if name in responses:
             raise GeonormError(f"Two bands are called {name!r}. Rename one, or destripe each group alone.")
+        if period is not None and period > max(pixels.shape):
+            raise GeonormError(f"The period {period:,} is longer than {name}, which has {pixels.shape} pixels.")
         findings = examine(pixels, _layout(band, stripes, period), period, repair)
         if method == "auto":
             responses[name] = fitted(findings)

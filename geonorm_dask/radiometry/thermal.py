@@ -25,7 +25,7 @@ _MOST_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class DetectorCalibration:
     """`gain * count + offset` for each detector, and its noise after that. A failed detector has NaN in all three."""
 
     gain: np.ndarray
@@ -36,24 +36,28 @@ class Calibration:
     def failed(self) -> np.ndarray:
         return np.isnan(self.gain)
 
-    def apply(self, counts: xr.DataArray) -> xr.DataArray:
+    def apply(self, data: xr.DataArray) -> xr.DataArray:
         """Lazy. If the image has more rows than there are detectors, they take turns."""
-        counts = _stacked(counts)
+        counts = _stacked(data)
         pixels = lazy_pixels(counts)
-        gain, offset = (
-            self.for_rows(part, counts).astype(pixels.dtype)[..., None] for part in (self.gain, self.offset)
-        )
+        gain, offset = (_for_rows(part, counts).astype(pixels.dtype)[..., None] for part in (self.gain, self.offset))
         result = counts.copy(deep=False, data=pixels * gain + offset)
         result.encoding = {key: value for key, value in counts.encoding.items() if key not in STORAGE_KEYS}
         return with_history(result, "two-point calibration")
 
-    def for_rows(self, values: np.ndarray, counts: xr.DataArray) -> np.ndarray:
-        """A value for each detector, repeated for each of the image's rows."""
-        if values.shape[:-1] != counts.shape[:-2] or counts.shape[-2] % values.shape[-1]:
-            raise GeonormError(
-                f"The calibration is for {values.shape} detectors, and the image has {counts.shape[:-1]}."
-            )
-        return np.tile(values, counts.shape[-2] // values.shape[-1])
+    def to_dict(self) -> dict[str, Any]:
+        """A summary in JSON's types."""
+        return {"detectors": self.gain.size, "failed": int(self.failed.sum())}
+
+    def __str__(self) -> str:
+        return f"{self.failed.sum()} of {self.gain.size} detectors have failed"
+
+
+def _for_rows(values: np.ndarray, counts: xr.DataArray) -> np.ndarray:
+    """A value for each detector, repeated for each of the image's rows."""
+    if values.shape[:-1] != counts.shape[:-2] or counts.shape[-2] % values.shape[-1]:
+        raise GeonormError(f"The calibration is for {values.shape} detectors, and the image has {counts.shape[:-1]}.")
+    return np.tile(values, counts.shape[-2] // values.shape[-1])
 
 
 def _stacked(image: Any) -> xr.DataArray:
@@ -67,7 +71,7 @@ def _stacked(image: Any) -> xr.DataArray:
 
 def calibrate_detectors(
     cold: xr.DataArray, hot: xr.DataArray, *, values: tuple[float, float] | None = None, period: int | None = None
-) -> Calibration:
+) -> DetectorCalibration:
     """Each detector's gain, offset and noise from its views of two even sources. Computes, and holds both views.
 
     Parameters
@@ -105,7 +109,7 @@ def calibrate_detectors(
         raise GeonormError(f"The sources need two different values, not {first} and {second}.")
     gain = (second - first) / np.where(good, response, np.nan)
     # A view that happens to be constant does not make its detector perfect.
-    return Calibration(gain, first - gain * low, np.abs(gain) * np.maximum(noise, usual_noise / 3))
+    return DetectorCalibration(gain, first - gain * low, np.abs(gain) * np.maximum(noise, usual_noise / 3))
 
 
 def _statistics(view: Any, period: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +126,7 @@ def _statistics(view: Any, period: int | None) -> tuple[np.ndarray, np.ndarray]:
 def fuse_rows(
     counts: xr.DataArray,
     offsets: Sequence[tuple[float, float]],
-    calibration: Calibration | None = None,
+    calibration: DetectorCalibration | None = None,
     *,
     factor: int = 2,
 ) -> xr.DataArray:
@@ -156,7 +160,7 @@ def fuse_rows(
         raise GeonormError(f"The factor is from 1 to 8, and up to {_MOST_ROWS} images must overlap one another.")
     quality = np.ones(counts.shape[:2])
     if calibration is not None:
-        noise, counts = calibration.for_rows(calibration.noise, counts), calibration.apply(counts)
+        noise, counts = _for_rows(calibration.noise, counts), calibration.apply(counts)
         quality = np.nan_to_num((np.nanmedian(noise) / noise) ** 2 if np.nanmin(noise) > 0 else noise + 1)
     fused = _fuse(lazy_pixels(counts).rechunk({0: -1}), places - places[0], quality, factor)
     geometry, first = read_geometry(counts), counts[0].drop_vars(list(counts.coords), errors="ignore")

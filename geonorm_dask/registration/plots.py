@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+
+from geonorm_dask.core.figures import new_figure
 
 _MOST_POINTS, _MOST_ARROWS = 6000, 2500
 
 
-def draw_band(found: Any, name: str) -> Figure:
-    figure = Figure(figsize=(10.5, 6.5), layout="constrained")
+def draw_band(found: Any, name: str) -> Any:
+    figure = new_figure(10.5, 6.5)
     axes = figure.subplot_mosaic([["map", "down"], ["map", "right"], ["map", "checks"]], width_ratios=(2, 3))
     ties, checks = found.tie_points(name), found.check_points(name)
     ties = ties.isel(point=np.random.default_rng(0).permutation(ties.sizes["point"])[:_MOST_POINTS])
@@ -30,8 +31,8 @@ def draw_band(found: Any, name: str) -> Figure:
     return figure
 
 
-def draw_registration(found: Any, expected: np.ndarray) -> Figure:
-    figure = Figure(figsize=(10.5, 5.5), layout="constrained")
+def draw_registration(found: Any, expected: np.ndarray) -> Any:
+    figure = new_figure(10.5, 5.5)
     (points, accuracy), ties = figure.subplots(1, 2), found.tie_points().to_dataframe()
     ties = ties[ties.reason != "no data"]
     ties = ties.sample(min(len(ties), _MOST_ARROWS), random_state=0)

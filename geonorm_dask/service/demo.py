@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from geonorm_dask.core.blocks import Window
+from geonorm_dask.core.figures import new_figure
 from geonorm_dask.core.images import all_bands
 from geonorm_dask.geometry import ground_model
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
@@ -35,7 +35,7 @@ def run_demo(folder: Path, overwrite: bool, progress: bool | None) -> dict[str, 
         check_destination(path, overwrite)
     source, output, picture = paths
     simulated = simulate(
-        "msu-gs", longitude=45.0, reduction=6, channels=_COLOURS, faults="pointing,drift,noise,cloud=0.25"
+        "msu-gs", longitude=45.0, reduction=6, bands=_COLOURS, faults="pointing,drift,noise,cloud=0.25"
     )
     raw: Any = open(save(simulated, source, overwrite=overwrite, progress=progress))
     navigation = navigate(raw, strict=True)
@@ -72,10 +72,8 @@ def _coloured(image: Any) -> xr.DataArray:
     return xr.concat([by_name[name] for name in _COLOURS], "band", coords="minimal", compat="override")
 
 
-def _before_and_after(
-    raw: xr.DataArray, before: xr.DataArray, after: xr.DataArray, errors: tuple[float, float]
-) -> Figure:
-    figure = Figure(figsize=(13, 6.9), layout="constrained")
+def _before_and_after(raw: xr.DataArray, before: xr.DataArray, after: xr.DataArray, errors: tuple[float, float]) -> Any:
+    figure = new_figure(13, 6.9)
     axes = figure.subplots(2, 3, height_ratios=(1, 0.5))
     titles = "Raw scans", f"By the telemetry: {errors[0]:.1f} px from the truth", f"Normalised: {errors[1]:.2f} px"
     for column, (title, image) in enumerate(zip(titles, (raw, before, after), strict=True)):

@@ -1,7 +1,7 @@
 """From an opened image to a file: what the commands do between their arguments and their messages."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,45 +11,19 @@ import xarray as xr
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import layers, pixel_dimensions, pixel_shape
 from geonorm_dask.io import open
-from geonorm_dask.io.saving import RASTER_SUFFIXES, check_output
-from geonorm_dask.io.staging import check_destination
-from geonorm_dask.service.reports import check_report
+from geonorm_dask.io.saving import RASTER_SUFFIXES
 
 
-def check_outputs(
-    images: Sequence[Path | None], report: Path | None, overwrite: bool, others: Sequence[Path | None] = ()
-) -> None:
-    """Refuse now what could not be written at the end."""
-    for path in filter(None, images):
-        check_output(path, overwrite)
-    if report:
-        check_report(report, overwrite)
-    for path in filter(None, others):
-        check_destination(path, overwrite)
-    paths = [path.resolve() for path in (*images, report, *others) if path]
-    if twice := [path for path in paths if paths.count(path) > 1]:
-        raise GeonormError(f"Two outputs would be written to {twice[0]}. Give each a name of its own.")
-
-
-def grid_for_file(scene: Any, output: Path, process: Any, like: Path | str | None, **grid: Any) -> Any:
-    """`process(scene, like, **grid)`, with all bands on the finest one's grid if the file holds only one."""
-    template = None if like is None else open(like)
-    result = process(scene, template, **grid)
+def grid_for_file(process: Callable[..., Any], output: Path, like: Any, resampling: str = "auto", **grid: Any) -> Any:
+    """`process(like, **grid)`, with all bands on the finest one's grid if the file holds only one."""
+    result = process(like, resampling=resampling, **grid)
     if (
         isinstance(result, xr.DataTree)
         and output.suffix.lower() in RASTER_SUFFIXES
         and len({pixel_shape(layer) for layer in layers(result)}) > 1
     ):
-        return process(scene, layers(result)[0], resampling=grid["resampling"])
+        return process(layers(result)[0], resampling=resampling)
     return result
-
-
-def heights(given: str | None) -> Any:
-    """A number of metres, or else the name of a file to open."""
-    try:
-        return None if given is None else float(given)
-    except ValueError:
-        return open(str(given))
 
 
 def split_references(counts: Any, *references: str) -> list[Any]:

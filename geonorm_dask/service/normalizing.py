@@ -4,10 +4,11 @@ import json
 import math
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.images import AnyImage, Image, all_bands, bands, is_measurement, layers, map_layers
 from geonorm_dask.core.stacks import named_bands
@@ -31,7 +32,9 @@ from geonorm_dask.registration import coregister as measure_bands
 from geonorm_dask.registration.bands.scanners import FOCAL_PLANE
 from geonorm_dask.restoration import fuse as fuse_lines
 from geonorm_dask.restoration.fusing import has_staggered_lines
+from geonorm_dask.service.reports.findings import Findings
 from geonorm_dask.warping import warp
+from geonorm_dask.warping.choosing import check_grid
 from geonorm_dask.warping.images import RESAMPLING
 
 
@@ -86,14 +89,40 @@ def normalize(
     'geos'
     """
     check_choice("resampling", resampling, RESAMPLING)
+    data = revised(data, instrument, orbit, attitude)
+    check_grid(data, like, crs, resolution, bounds)
+    found = measure_frame(data, destripe, coregister, navigate, history=history, strict=strict)
+    grid = {"crs": crs, "resolution": resolution, "bounds": bounds, "resampling": resampling}
+    return cast(AnyImage, map_frame(found, fuse, like, **grid))
+
+
+def measure_frame(
+    scene: Image,
+    destripe: bool | Corrections,
+    coregister: str | int | Coregistration | None,
+    navigate: str | Navigation,
+    band: str | None = None,
+    **options: Any,
+) -> Findings:
+    """Computes whatever is not given as a result already. `band` and the `options` are those of `navigate`."""
     if not isinstance(navigate, Navigation):
         check_choice("navigation method", navigate, METHODS)
-    data = cleaned(revised(data, instrument, orbit, attitude), destripe)[0]
-    channels = coregister if isinstance(coregister, Coregistration | None) else measure_bands(data, coregister)
-    navigation = navigate
-    if not isinstance(navigation, Navigation):
-        navigation = navigation_of(data, navigation, history=history, strict=strict, band=channels and channels.base)
-    grid = {"like": like, "crs": crs, "resolution": resolution, "bounds": bounds}
+    with stage("destripe"):
+        clean, stripes = _cleaned(scene, destripe)
+    with stage("coregister"):
+        channels = coregister if isinstance(coregister, Coregistration | None) else measure_bands(clean, coregister)
+    if not isinstance(navigate, Navigation):
+        with stage("navigate"):
+            navigate = _navigation(clean, navigate, band=band or (channels and channels.base), **options)
+    return Findings(scene, clean, stripes, channels, navigation=navigate)
+
+
+def map_frame(found: Findings, fuse: bool, like: Any, resampling: str, **grid: Any) -> Any:
+    """Lazy. `grid` holds any of `crs`, `resolution` and `bounds`."""
+    data: Any = found.clean
+    channels, navigation = found.coregistration, found.navigation
+    assert navigation is not None
+    grid = {"like": like, "crs": None, "resolution": None, "bounds": None, **grid}
     if fuse and not has_staggered_lines(data):
         raise GeonormError("Only raw scans with staggered lines can be fused here. Leave out --fuse.")
     data = fuse_lines(data) if fuse else data
@@ -126,7 +155,7 @@ def _mapped(
     return warp(placed, like, crs=crs, resolution=resolution, bounds=bounds, resampling=resampling)
 
 
-def cleaned(data: AnyImage, destripe: bool | Corrections) -> tuple[AnyImage, Corrections | None]:
+def _cleaned(data: Any, destripe: bool | Corrections) -> tuple[Any, Corrections | None]:
     """The image without its stripes, and their corrections if they were looked for."""
     geometry = read_geometry(layers(data)[0])
     # On a map other than the geostationary one, rows and columns are no longer the detectors'.
@@ -140,9 +169,8 @@ def cleaned(data: AnyImage, destripe: bool | Corrections) -> tuple[AnyImage, Cor
     return data, found
 
 
-def navigation_of(data: Image, method: str, **options: Any) -> Navigation:
+def _navigation(data: Image, method: str, **options: Any) -> Navigation:
     """As `navigate`, except that a map needs none unless it is insisted on."""
-    check_choice("navigation method", method, METHODS)
     if _is_map(data) and (method == "none" or (method == "auto" and not options.get("strict"))):
         return Navigation("nominal", "none")
     return measure(data, method, **options)

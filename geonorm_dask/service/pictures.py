@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.images import Layer, bands, decoded, lazy_pixels, pixel_shape
@@ -19,7 +18,7 @@ from geonorm_dask.navigation.coast import Landmark
 _MOST_PIXELS_ACROSS = 1400
 
 
-def draw_pixels(axes: Axes, layer: Layer, window: Window | None = None) -> Window:
+def draw_pixels(axes: Any, layer: Layer, window: Window | None = None) -> Window:
     """Computes a reduced copy of the first band, or of three as colour. The stretch leaves space out."""
     window = (window or Window.whole(pixel_shape(layer))).intersection(Window.whole(pixel_shape(layer)))
     values, factor = _reduced(layer, window)
@@ -37,7 +36,7 @@ def draw_pixels(axes: Axes, layer: Layer, window: Window | None = None) -> Windo
     return window
 
 
-def draw_with_shorelines(axes: Axes, layer: Layer, window: Window | None = None) -> None:
+def draw_with_shorelines(axes: Any, layer: Layer, window: Window | None = None) -> None:
     geometry, window = placed_geometry(layer), draw_pixels(axes, layer, window)
     close = max(window.shape) < max(pixel_shape(layer)) / 4
     rows, columns = shoreline_pixels(geometry, "i" if close else "l")
@@ -54,7 +53,7 @@ def draw_before_and_after(pair: Any, before: Any, after: Any, title: str, side: 
         axes.set(title=f"{title}, {label}", xticks=[], yticks=[], facecolor="#cde")
 
 
-def draw_landmarks(axes: Axes, navigation: Navigation, longest: float) -> None:
+def draw_landmarks(axes: Any, navigation: Navigation, longest: float) -> None:
     """Accepted landmarks with arrows to where they were found, `longest` pixels long for one pixel, and the rest."""
     groups: dict[str, list[Landmark]] = {"accepted": [], "found, but disagrees": [], "not found": []}
     for landmark in navigation.landmarks:

@@ -14,8 +14,7 @@ from PIL import Image as Picture
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Image, all_bands, band_positions, decoded, is_measurement, lazy_pixels, pixel_shape
 from geonorm_dask.core.thinning import every, thinned
-from geonorm_dask.io.remote import located
-from geonorm_dask.io.staging import staged
+from geonorm_dask.io.staging import check_suffix, staged
 
 _LARGEST_SIZE = 8192
 _COLOURS = ["red", "green", "blue"]
@@ -46,14 +45,9 @@ class Preview:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a .png or .jpg picture."""
-        with staged(check_picture_path(path), overwrite) as draft:
+        check_suffix(path, (".png", ".jpg", ".jpeg"))
+        with staged(path, overwrite) as draft:
             self.picture().save(draft)
-
-
-def check_picture_path(path: str | os.PathLike[str]) -> Any:
-    if (found := located(path)).suffix.lower() not in (".png", ".jpg", ".jpeg"):
-        raise GeonormError(f"A preview is a picture, so {found} must end in .png or .jpg.")
-    return found
 
 
 def preview(data: Image, size: int = 800, *, bands: list[str | int] | None = None) -> Preview:

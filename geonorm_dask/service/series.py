@@ -5,7 +5,7 @@ from typing import Any
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.navigation import History
-from geonorm_dask.service.reports import FORMAT_VERSION
+from geonorm_dask.service.reports.findings import FORMAT_VERSION
 
 
 def existing_history(path: Path) -> History:

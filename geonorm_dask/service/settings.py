@@ -1,20 +1,18 @@
 """The settings of `normalize`, as its flags and as a recipe's keys, and the chain that they steer."""
 
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from geonorm_dask.core.cluster import stage
 from geonorm_dask.io import open
 from geonorm_dask.io.revising import revised
-from geonorm_dask.navigation import History, Navigation
-from geonorm_dask.radiometry import Corrections
-from geonorm_dask.registration import Coregistration, coregister
+from geonorm_dask.navigation import History
 from geonorm_dask.service.files import grid_for_file
-from geonorm_dask.service.normalizing import cleaned, navigation_of, normalize
+from geonorm_dask.service.normalizing import map_frame, measure_frame
+from geonorm_dask.service.reports.findings import Findings
+from geonorm_dask.warping.choosing import check_grid
 
 
 class Settings(BaseModel):
@@ -63,29 +61,11 @@ class Settings(BaseModel):
         scene = open(files, **{name: getattr(self, name) for name in names})
         return revised(scene, self.instrument, self.orbit, self.attitude)
 
-
-@dataclass(frozen=True, eq=False)
-class Normalized:
-    image: Any
-    clean: Any
-    corrections: Corrections | None
-    channels: Coregistration | None
-    navigation: Navigation
-
-
-def normalize_for_file(scene: Any, output: Path, settings: Settings, history: History | str | None) -> Normalized:
-    """Computes all but the map itself."""
-    with stage("destripe"):
-        clean, corrections = cleaned(scene, settings.destripe)
-    with stage("coregister"):
-        channels = None if settings.coregister is None else coregister(clean, settings.coregister)
-    with stage("navigate"):
-        how = {"band": settings.navigate_band or (channels and channels.base), "matcher": settings.matcher}
-        navigation = navigation_of(
-            clean, settings.navigate, strict=settings.strict, history=history, temperatures=settings.temperature, **how
-        )
-    process = partial(normalize, destripe=False, coregister=channels, fuse=settings.fuse, navigate=navigation)
-    grid = {name: getattr(settings, name) for name in ("crs", "resolution", "bounds", "resampling")}
-    return Normalized(
-        grid_for_file(clean, output, process, settings.like, **grid), clean, corrections, channels, navigation
-    )
+    def normalize(self, scene: Any, output: Path, history: History | str | None) -> tuple[Any, Findings]:
+        """The lazy map for a file, and what was measured on the way."""
+        like = self.like and open(self.like)
+        check_grid(scene, like, self.crs, self.resolution, self.bounds)
+        how = {"matcher": self.matcher, "strict": self.strict, "history": history, "temperatures": self.temperature}
+        found = measure_frame(scene, self.destripe, self.coregister, self.navigate, self.navigate_band, **how)
+        grid = {name: getattr(self, name) for name in ("crs", "resolution", "bounds", "resampling")}
+        return grid_for_file(partial(map_frame, found, self.fuse), output, like, **grid), found

@@ -34,13 +34,13 @@ class _Scene(NamedTuple):
 
 
 def simulate_pair(
-    dem: Any, *, side: int = 768, baseline: float = 150.0, coherence: float = 0.85, seed: int = 0
+    dem: Any, *, size: int = 768, baseline: float = 150.0, coherence: float = 0.85, seed: int = 0
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Two C-band images of the middle of a DEM, looking east, with layover and shadow. The DEM is read; they are lazy.
 
     Parameters
     ----------
-    side
+    size
         Their rows, 12 m apart, and their columns, 10 m apart in range.
     baseline
         Metres between the flights, across the line of sight. 150 gives a cycle for each 107 m of height.
@@ -50,8 +50,8 @@ def simulate_pair(
     band = decoded(all_bands(dem)[0])
     if not isinstance(grid := read_geometry(band), Grid) or band.size > _MOST_DEM_PIXELS:
         raise GeonormError(f"The DEM must be on a map grid, with up to {_MOST_DEM_PIXELS:,} pixels.")
-    if not (16 <= side <= 32_768 and 0 < abs(baseline) < 5000 and 0 <= coherence <= 1):
-        raise GeonormError("The side is from 16 to 32,768, the baseline up to 5000 m, and the coherence from 0 to 1.")
+    if not (16 <= size <= 32_768 and 0 < abs(baseline) < 5000 and 0 <= coherence <= 1):
+        raise GeonormError("The size is from 16 to 32,768, the baseline up to 5000 m, and the coherence from 0 to 1.")
     heights = band.values.reshape(grid.shape)
     heights = np.nan_to_num(heights, nan=float(np.nanmean(heights)))
     centre = np.array(grid.shape)[:, None] / 2
@@ -61,7 +61,7 @@ def simulate_pair(
     sine, cosine = np.sin(_INCIDENCE), np.cos(_INCIDENCE)
     antennas = _DISTANCE * np.array([-sine, cosine]) + np.outer([0, baseline], (cosine, sine))
     middle = erfa.gd2gc(1, east, north, heights[len(heights) // 2, heights.shape[1] // 2])
-    scene = _Scene(grid, ndimage.spline_filter(heights, mode="nearest"), middle, axes, antennas, side, coherence, seed)
+    scene = _Scene(grid, ndimage.spline_filter(heights, mode="nearest"), middle, axes, antennas, size, coherence, seed)
     return _image(scene, 0), _image(scene, 1)
 
 

@@ -37,7 +37,7 @@ def simulate(
     longitude: float = 76.0,
     scans: int | None = None,
     reduction: int = 1,
-    channels: list[str] | None = None,
+    bands: list[str] | None = None,
     faults: Chosen = USUAL,
     seed: int = 0,
 ) -> xr.DataTree:
@@ -55,7 +55,7 @@ def simulate(
         How many scans, or lines of a push-broom. By default those of a whole disk, or 8192 lines.
     reduction
         How many times larger than the instrument's the pixels are, for a small frame.
-    channels
+    bands
         The channels to make. By default all.
     faults
         Names, each perhaps with "=SIZE", or "all" or "none"; or sizes by name. They are pointing, drift,
@@ -74,7 +74,7 @@ def simulate(
     (7776, 3120)
     """
     flight = plan_flight(instrument, orbit, longitude, scans, reduction, faults, seed)
-    names = list(dict.fromkeys(channels or flight.instrument.channels))
+    names = list(dict.fromkeys(bands or flight.instrument.channels))
     counts = {name: _counts(flight, name) for name in names}
     station = longitude if flight.orbit == ORBITS["geostationary"] else None
     raw: Any = assemble(counts, flight.instrument, _START, longitude=station, **flight.telemetry())

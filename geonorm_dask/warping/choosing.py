@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import Layer, bands
+from geonorm_dask.core.images import Image, Layer, bands, layers
 from geonorm_dask.geometry.correction import CorrectedModel
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import reprojection
-from geonorm_dask.geometry.metadata import source_geometry
+from geonorm_dask.geometry.metadata import read_geometry, source_geometry
 from geonorm_dask.geometry.overhead import is_high
 from geonorm_dask.geometry.radar import RadarView
 from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.geometry.scanner import RawFrame, ScanView
 from geonorm_dask.geometry.swath import Swath
 from geonorm_dask.geometry.swath_survey import SwathSurvey, survey_swath
-from geonorm_dask.geometry.target import choose_grid, grid_for_sensor, grid_for_swath
+from geonorm_dask.geometry.target import check_request, choose_grid, grid_for_sensor, grid_for_swath
 from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.warping.engine import Engine
 from geonorm_dask.warping.graph import Warp
@@ -25,6 +25,13 @@ from geonorm_dask.warping.relief import ReliefWarp
 from geonorm_dask.warping.scans import scan_engine
 from geonorm_dask.warping.swaths import SwathWarp
 from geonorm_dask.warping.terrain import Terrain
+
+
+def check_grid(image: Image, like: Any = None, crs: Any = None, resolution: Any = None, bounds: Any = None) -> None:
+    """Refuse now what `warp` would refuse after a long measurement. Nothing is computed."""
+    geometry = read_geometry(layer := layers(image)[0])
+    view = geometry.view(next(bands(layer))) if isinstance(geometry, RawFrame) else geometry
+    check_request(view, like, crs, resolution, bounds)
 
 
 class Source(NamedTuple):

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 import geonorm_dask as gn
 from geonorm_dask.geometry import frames
 from geonorm_dask.io.revising import revised
-from tests.support.campaigns import geonorm
+from tests.support.commands import geonorm
 from tests.support.raw import START, instrument
 from tests.support.telemetry import (
     BIAS,

@@ -12,7 +12,7 @@ from geonorm_dask.calibration.instrument.grid import sight
 from geonorm_dask.calibration.instrument.sightings import bands_of
 from geonorm_dask.core.images import all_bands
 from geonorm_dask.geometry.instrument import load_instrument
-from tests.support.campaigns import geonorm
+from tests.support.commands import geonorm
 from tests.support.laboratory import STAND, cells, channel_misfit, encoder_error, grid_frames, runs, scanner, survey
 from tests.support.raw import flight_of, shift_between
 
@@ -33,7 +33,7 @@ def test_an_encoders_curve_moves_the_pixels_and_names_what_it_lacks():
     table = pd.DataFrame(runs(8))
     found = calibrate_encoder(table[table.encoder < 3], "msu-gs")
     assert "the curve from 3 to 4.99" in found.undetermined
-    raw, columns = gn.simulate(channels=["B09"], faults="none"), np.arange(800.0, 2300)
+    raw, columns = gn.simulate(bands=["B09"], faults="none"), np.arange(800.0, 2300)
     moved = gn.ground_model(raw).from_ground(*gn.ground_model(found.apply(raw)).to_ground(3940, columns))[1] - columns
     assert (moved - encoder_error((columns - 1559.5) * 0.0032) / 0.0032).std() < 0.02
     with pytest.raises(gn.GeonormError, match="same degrees"):
@@ -84,7 +84,7 @@ OPTIONS = {"reduction": 3, "faults": "mirror=1,noise,cloud,pointing,drift"}
 
 @pytest.fixture(scope="module")
 def rippled():
-    return gn.simulate(channels=["B04", "B07", "B10"], **OPTIONS).compute()
+    return gn.simulate(bands=["B04", "B07", "B10"], **OPTIONS).compute()
 
 
 def test_the_mirrors_error_in_flight(rippled, on_cluster):
@@ -98,9 +98,7 @@ def test_the_mirrors_error_in_flight(rippled, on_cluster):
 
 
 def test_normalize_takes_the_file(tmp_path):
-    raw = gn.save(
-        gn.simulate(channels=["B07", "B10"], reduction=6, faults="mirror,offsets,noise"), tmp_path / "raw.zarr"
-    )
+    raw = gn.save(gn.simulate(bands=["B07", "B10"], reduction=6, faults="mirror,offsets,noise"), tmp_path / "raw.zarr")
     assert geonorm("calibrate", "flight", raw, "-o", tmp_path / "new.toml").exit_code == 0
     shifts = []
     for flags in ((), ("--instrument", tmp_path / "new.toml")):
@@ -119,13 +117,13 @@ def test_normalize_takes_the_file(tmp_path):
 )
 def test_other_focal_planes(name, channels, options):
     options |= {"faults": "offsets=0.8,noise"}
-    raw, flight = gn.simulate(name, channels=channels, **options).compute(), flight_of(name, **options)
+    raw, flight = gn.simulate(name, bands=channels, **options).compute(), flight_of(name, **options)
     before, after = (channel_misfit(item, flight, *channels) for item in (raw, calibrate_flight(raw).apply(raw)))
     assert after < 0.2 * before
 
 
 def test_a_sound_instrument_is_left_alone_and_a_blank_scene_refused():
-    raw = gn.simulate(channels=["B07", "B10"], reduction=6, faults="noise,cloud").compute()
+    raw = gn.simulate(bands=["B07", "B10"], reduction=6, faults="noise,cloud").compute()
     found = calibrate_flight(raw)
     assert not found.instrument.scan.harmonics
     assert channel_misfit(found.apply(raw), flight_of("msu-gs", reduction=6), "B07", "B10") < 0.05
@@ -140,7 +138,7 @@ def test_a_sound_instrument_is_left_alone_and_a_blank_scene_refused():
 
 
 def test_a_campaign_redoes_a_frame_when_its_instrument_changes(tmp_path):
-    raw = gn.simulate(channels=["B09"], reduction=16, faults="none")
+    raw = gn.simulate(bands=["B09"], reduction=16, faults="none")
     gn.save(raw, tmp_path / "raw.nc")
     settings = 'inputs = "raw.nc"\noutput = "out/{stem}.tif"\ninstrument = "mine.toml"\nnavigate = "none"'
     (tmp_path / "recipe.toml").write_text(settings)

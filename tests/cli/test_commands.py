@@ -6,15 +6,10 @@ import numpy as np
 import pytest
 import rasterio
 from PIL import Image
-from typer.testing import CliRunner
 
 import geonorm_dask as gn
-from geonorm_dask.cli.commands import app
+from tests.support.commands import geonorm
 from tests.support.disks import Scanner
-
-
-def geonorm(*arguments):
-    return CliRunner().invoke(app, [str(argument) for argument in arguments])
 
 
 @pytest.fixture

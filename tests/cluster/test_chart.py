@@ -56,6 +56,11 @@ def test_it_is_valid_and_exposes_nothing(values, tmp_path):
     by_kind = {item["kind"]: item for item in items}
     assert by_kind["Service"]["spec"]["type"] == "ClusterIP"
     assert all(rule["from"] for rule in by_kind["NetworkPolicy"]["spec"]["ingress"])
+    assert [containers(items)[name]["command"][:2] for name in ("scheduler", "worker")] == [
+        ["dask", "scheduler"],
+        ["dask", "worker"],
+    ]
+    assert any(word.removeprefix("--nthreads=").isdigit() for word in containers(items)["worker"]["command"])
     assert "envFrom" not in containers(items)["scheduler"]
     assert ("envFrom" in containers(items)["worker"]) == ("s3" in values)
 

@@ -10,7 +10,7 @@ import geonorm_dask as gn
 from geonorm_dask.geometry.metadata import read_geometry
 from geonorm_dask.insar import assemble_radar, dem_in_radar, interferogram, radar_heights
 from geonorm_dask.simulation import simulate_pair
-from tests.support.campaigns import geonorm
+from tests.support.commands import geonorm
 from tests.support.grids import on_grid
 
 LIGHT = 299_792_458.0
@@ -51,7 +51,7 @@ def dem(data):
 
 @pytest.fixture(scope="module")
 def pair(dem):
-    return [image.compute() for image in simulate_pair(dem, side=600)]
+    return [image.compute() for image in simulate_pair(dem, size=600)]
 
 
 def test_the_true_dem_leaves_no_fringes(dem, pair, no_compute, on_cluster):
@@ -74,7 +74,7 @@ def test_layover_and_shadow_of_a_ridge():
     metres = (np.arange(1601) - 800) * 10.0
     heights = np.tile(np.maximum(600 - np.sqrt(3) * np.abs(metres), 0), (301, 1))
     ridge = on_grid(heights, "EPSG:32631", (491995, 4998495, 508005, 5001505))
-    mask = dem_in_radar(ridge, simulate_pair(ridge, side=200)[0][["i"]].isel(y=[100, 101]))["mask"].values[0]
+    mask = dem_in_radar(ridge, simulate_pair(ridge, size=200)[0][["i"]].isel(y=[100, 101]))["mask"].values[0]
     sine, cosine = np.sin(np.radians(40)), np.cos(np.radians(40))
     layover = 600 * cosine - 600 / np.sqrt(3) * sine
     assert 10 * (mask == 1).sum() == pytest.approx(layover, abs=30)

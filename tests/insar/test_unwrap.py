@@ -7,7 +7,7 @@ from scipy import optimize, sparse
 
 import geonorm_dask as gn
 from geonorm_dask.insar.unwrapping import flows, joining, unwrapping
-from tests.support.campaigns import geonorm
+from tests.support.commands import geonorm
 from tests.support.fringes import deformation, mexico, relief, wrong_cycles
 from tests.support.grids import on_grid
 

@@ -11,7 +11,7 @@ from PIL import Image
 from typer.testing import CliRunner
 
 import geonorm_dask as gn
-from geonorm_dask.cli.commands import app
+from geonorm_dask.cli.app import app
 from geonorm_dask.geometry.instrument import instrument_text, load_instrument, parse_instrument, presets
 from tests.support.grids import noise
 from tests.support.raw import START, TLE, assembled, flight_of
@@ -119,7 +119,7 @@ def test_reverse_scans_may_come_in_order_of_time():
 
 @pytest.mark.parametrize("suffix", [".zarr", ".nc"])
 def test_an_acquisition_survives_saving_selecting_cropping_and_pickling(suffix, tmp_path, no_compute):
-    raw = gn.simulate(reduction=27, channels=["B01", "B09", "B10"], faults="all")
+    raw = gn.simulate(reduction=27, bands=["B01", "B09", "B10"], faults="all")
     path = gn.save(raw, tmp_path / f"raw{suffix}")
     with no_compute():
         opened, one = gn.open(path), gn.open(path, bands="B10")

@@ -12,7 +12,8 @@ from moto.server import ThreadedMotoServer
 
 import geonorm_dask as gn
 from geonorm_dask.core.secrets import redacted
-from tests.support.campaigns import geonorm, write_recipe
+from tests.support.campaigns import write_recipe
+from tests.support.commands import geonorm
 from tests.support.grids import noise, on_grid
 
 SECRET = "dummy-secret-key"

@@ -1,3 +1,5 @@
+import cloudpickle
+import dask
 import dask.array as da
 import numpy as np
 import pyproj
@@ -172,6 +174,21 @@ def test_zarr_is_written_here_if_the_workers_cannot_see_the_disk(tmp_path, on_cl
     image = on_disk_grid(noise((100, 100))).chunk(30)
     with on_cluster():
         np.testing.assert_array_equal(gn.open(gn.save(image, tmp_path / "a.zarr")), image)
+
+
+def test_workers_never_learn_where_a_geotiff_goes(tmp_path, on_cluster):
+    """So they need no share of that disk, and it has one writer."""
+    image, sent = on_disk_grid(noise((100, 100))).chunk(30), []
+    with on_cluster() as client:
+
+        def recording(graph, keys, **options):
+            sent.append(cloudpickle.dumps(dict(graph)))
+            return client.get(graph, keys, **options)
+
+        with dask.config.set(scheduler=recording):
+            path = gn.save(image, tmp_path / "a.tif")
+    assert sent and not any(tmp_path.name.encode() in graph for graph in sent)
+    np.testing.assert_array_equal(gn.open(path), image)
 
 
 def test_only_one_batch_is_held_at_a_time(monkeypatch):

@@ -5,7 +5,7 @@ from scipy import ndimage
 from typer.testing import CliRunner
 
 import geonorm_dask as gn
-from geonorm_dask.cli.commands import app
+from geonorm_dask.cli.app import app
 from tests.support.grids import noise
 from tests.support.strips import LANDSAT, ergas_and_angle, false_colour, reduced_resolution, with_vehicles
 

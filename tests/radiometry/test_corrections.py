@@ -7,17 +7,12 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-from typer.testing import CliRunner
 
 import geonorm_dask as gn
-from geonorm_dask.cli.commands import app
 from geonorm_dask.radiometry import Corrections
+from tests.support.commands import geonorm
 from tests.support.grids import on_grid
 from tests.support.stripes import drifting_columns, error, fixed_columns, scan_rows, texture
-
-
-def geonorm(*arguments):
-    return CliRunner().invoke(app, [str(argument) for argument in arguments])
 
 
 @pytest.fixture(scope="module")
@@ -142,9 +137,9 @@ def test_a_wrong_period_is_reported_and_does_no_harm():
 )
 def test_raw_scans_against_the_same_flight_without_stripes(name, channel, options, limit):
     clean, striped = (
-        next(
-            node for node in gn.simulate(name, channels=[channel], faults=faults, **options).leaves if channel in node
-        )[channel].compute()
+        next(node for node in gn.simulate(name, bands=[channel], faults=faults, **options).leaves if channel in node)[
+            channel
+        ].compute()
         for faults in ("cloud,noise", "cloud,noise,stripes,lost")
     )
     result = gn.destripe(striped).values
@@ -160,7 +155,7 @@ def test_raw_scans_against_the_same_flight_without_stripes(name, channel, option
 def test_the_command(spoiled, tmp_path):
     source, out, kept, mask = (tmp_path / name for name in ("in.tif", "out.tif", "kept.nc", "mask.tif"))
     gn.save(on_grid(spoiled.values, "EPSG:32633", (0, 0, 300, 1100)), source)
-    extras = ["--save-corrections", kept, "--quality", mask, "--report", tmp_path / "report.html", "--json"]
+    extras = ["--save-corrections", kept, "--quality-map", mask, "--report", tmp_path / "report.html", "--json"]
     band = next(iter(json.loads(geonorm("destripe", source, "-o", out, *extras).stdout)["stripes"]["bands"].values()))
     assert (band["stripes"], band["defective_lines"], band["impulses"]) == ("columns", {"dead": 2, "lost": 4}, True)
     np.testing.assert_array_equal(gn.open(out), gn.destripe(spoiled))
@@ -171,7 +166,7 @@ def test_the_command(spoiled, tmp_path):
     np.testing.assert_array_equal(gn.open(tmp_path / "again.tif"), gn.open(out))
     for flags, message in [
         (["--corrections", source], "Cannot read"),
-        (["--quality", tmp_path / "x.tif"], "Two outputs"),
+        (["--quality-map", tmp_path / "x.tif"], "Two outputs"),
     ]:
         refused = geonorm("destripe", source, "-o", tmp_path / "x.tif", *flags)
         assert (refused.exit_code, message in refused.stderr, (tmp_path / "x.tif").exists()) == (1, True, False)

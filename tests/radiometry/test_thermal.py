@@ -4,7 +4,7 @@ import xarray as xr
 from typer.testing import CliRunner
 
 import geonorm_dask as gn
-from geonorm_dask.cli.commands import app
+from geonorm_dask.cli.app import app
 from geonorm_dask.radiometry import calibrate_detectors, fuse_rows
 from tests.support.stripes import THERMAL_OFFSETS, scene, texture, thermal_array
 

@@ -9,17 +9,12 @@ import pytest
 import xarray as xr
 from PIL import Image
 from scipy import ndimage
-from typer.testing import CliRunner
 
 import geonorm_dask as gn
-from geonorm_dask.cli.commands import app
+from tests.support.commands import geonorm
 from tests.support.grids import on_grid, proj_positions
 from tests.support.raw import flight_of, shift_between
 from tests.support.stripes import texture
-
-
-def geonorm(*arguments):
-    return CliRunner().invoke(app, [str(argument) for argument in arguments])
 
 
 def source(rows, columns):
@@ -108,7 +103,7 @@ def test_a_raw_strip_starts_from_its_sensor_model():
     flight = flight_of("strip", scans=900, reduction=4, faults="offsets=5")
     here, there = (
         flight.ground("green", rows, columns),
-        flight.ground("red", *found.mapping("red").locate(rows, columns)),
+        flight.ground("red", *found.locate("red", rows, columns)),
     )
     assert np.sqrt(np.mean(pyproj.Geod(ellps="WGS84").inv(*here, *there)[2] ** 2)) < 0.12 * 20
     for maps in (gn.warp(found.apply(raw)), found.apply(raw, resolution=20)):
@@ -116,7 +111,7 @@ def test_a_raw_strip_starts_from_its_sensor_model():
 
 
 def test_normalize_mends_the_channels_of_a_scanner():
-    raw = gn.simulate(reduction=4, channels=["B09", "B10"], faults="offsets=2,cloud,noise").persist()
+    raw = gn.simulate(reduction=4, bands=["B09", "B10"], faults="offsets=2,cloud,noise").persist()
     before, after = (gn.normalize(raw, navigate="none", destripe=False, coregister=base) for base in (None, "B09"))
     assert shift_between(before["infrared/B09"], before["infrared/B10"]) > 0.7
     assert shift_between(after["infrared/B09"], after["infrared/B10"]) < 0.1

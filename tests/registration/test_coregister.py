@@ -25,7 +25,7 @@ def strip(name="red", displacer=CROP):
 
 
 def misses(image, displacer=CROP, **options):
-    return displacer.misses(gn.coregister(image, **options).mapping("other"))
+    return displacer.misses(gn.coregister(image, **options))
 
 
 @pytest.mark.parametrize(("name", "limits"), [("red", (0.12, 0.22)), ("blue", (0.12, 0.21)), ("nir", (0.14, 0.27))])
@@ -42,9 +42,12 @@ def test_reversed_contrast_changes_nothing():
 def test_cloudy_landsat_bands_against_their_own_parallax():
     green, red = read(LANDSAT["green"]), read(LANDSAT["red"])
     displacer = Displacer(green.shape, offset=(200, 30))
-    own = gn.coregister(pair(green, red)).mapping("other")
+    own = gn.coregister(pair(green, red))
     base = np.indices(green.shape, float)[:, ::4, ::4]
-    assert rms_and_95(misses(pair(green, displacer.displaced(red)), displacer) - (own.locate(*base) - base))[0] < 0.2
+    assert (
+        rms_and_95(misses(pair(green, displacer.displaced(red)), displacer) - (own.locate("other", *base) - base))[0]
+        < 0.2
+    )
 
 
 def test_the_mesh_is_densified_to_its_tolerance():
@@ -52,14 +55,14 @@ def test_the_mesh_is_densified_to_its_tolerance():
     results = [gn.coregister(image, model="mesh", tolerance=tolerance) for tolerance in (2, 0.5)]
     few, many = (found.to_dict()["bands"]["other"]["mesh_vertices"] for found in results)
     assert many > 2 * few
-    assert rms_and_95(CROP.misses(results[1].mapping("other")))[1] < 0.5
+    assert rms_and_95(CROP.misses(results[1]))[1] < 0.5
     assert np.nanquantile(np.abs(results[1].check_points("other").residual_down), 0.9) < 0.5
 
 
 def test_check_points_tell_the_truth_about_a_model_that_is_too_simple():
     with pytest.warns(gn.GeonormWarning, match="other's check points miss"):
         found = gn.coregister(strip(), model="affine")
-    true = rms_and_95(CROP.misses(found.mapping("other")))[0]
+    true = rms_and_95(CROP.misses(found))[0]
     assert found.to_dict()["bands"]["other"]["check_pixels"]["rms"] == pytest.approx(true, rel=0.3)
 
 
@@ -83,7 +86,7 @@ def test_a_cloud_that_moves_is_rejected_and_bridged():
     ties = found.tie_points("other")
     inside = ties.reason.values[np.hypot(ties.row - 300, ties.column - 350) < 45]
     assert np.mean(inside == "moved across the track") > 0.8
-    assert np.nanmax(np.hypot(*displacer.misses(found.mapping("other")))[50:100, 60:115]) < 1
+    assert np.nanmax(np.hypot(*displacer.misses(found))[50:100, 60:115]) < 1
 
 
 def test_an_offset_of_4000_on_request():

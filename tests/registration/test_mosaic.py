@@ -12,7 +12,7 @@ from scipy import ndimage
 from typer.testing import CliRunner
 
 import geonorm_dask as gn
-from geonorm_dask.cli.commands import app
+from geonorm_dask.cli.app import app
 from tests.support.scenes import misfits, opened, rms, similarity, spoiled
 
 PIECES = {

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
-from typer.testing import CliRunner
 
 import geonorm_dask as gn
-from geonorm_dask.cli.commands import app
+from tests.support.commands import geonorm
 from tests.support.grids import on_grid
 from tests.support.scenes import (
     closure,
@@ -23,10 +22,6 @@ from tests.support.scenes import (
     spoiled,
     waves,
 )
-
-
-def geonorm(*arguments):
-    return CliRunner().invoke(app, [str(argument) for argument in arguments])
 
 
 @pytest.fixture(scope="module")

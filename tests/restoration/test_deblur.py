@@ -10,7 +10,7 @@ from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.restoration import deblurring, estimate_psf
 from geonorm_dask.restoration.blurs import tdi_smear
 from tests.support.blurs import blurred, ring_amplitudes, rms, scene, smear_kernel, with_noise
-from tests.support.campaigns import geonorm
+from tests.support.commands import geonorm
 from tests.support.raw import TLE, instrument
 from tests.support.strips import SENTINEL, read
 

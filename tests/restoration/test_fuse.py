@@ -7,7 +7,7 @@ import geonorm_dask as gn
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import with_geometry
 from tests.support.blurs import by_spline, rms, scene, shifted_lines
-from tests.support.campaigns import geonorm
+from tests.support.commands import geonorm
 from tests.support.grids import noise, on_grid
 from tests.support.raw import assembled, flight_of, misses, true_coordinates
 

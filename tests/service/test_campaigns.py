@@ -10,7 +10,8 @@ import xarray as xr
 
 import geonorm_dask as gn
 from geonorm_dask.navigation import History
-from tests.support.campaigns import add_frame, events, geonorm, write_recipe
+from tests.support.campaigns import add_frame, events, write_recipe
+from tests.support.commands import geonorm
 from tests.support.disks import Scanner
 from tests.support.grids import noise, on_grid
 from tests.support.processes import wait_until

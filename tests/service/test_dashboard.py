@@ -23,7 +23,7 @@ def browser():
 
 def test_the_page_in_a_browser(tmp_path, cluster, on_cluster):
     add_frame(tmp_path, "map")
-    gn.save(gn.simulate(reduction=6, channels=["B09"]), tmp_path / "in/disk.nc")
+    gn.save(gn.simulate(reduction=6, bands=["B09"]), tmp_path / "in/disk.nc")
     (tmp_path / "in/<b id=bold>x.tif").write_bytes(b"II*\0")
     with on_cluster(), browser() as driver:
         gn.run_campaign(write_recipe(tmp_path))
@@ -44,7 +44,7 @@ def test_the_page_in_a_browser(tmp_path, cluster, on_cluster):
 
 
 def test_each_stage_has_a_span_and_readable_tasks(tmp_path, cluster, on_cluster):
-    gn.save(gn.simulate(reduction=6, channels=["B09"], faults="stripes,cloud"), tmp_path / "in/disk.nc")
+    gn.save(gn.simulate(reduction=6, bands=["B09"], faults="stripes,cloud"), tmp_path / "in/disk.nc")
     with on_cluster():
         assert not gn.run_campaign(write_recipe(tmp_path, spread=True)).failed
     spans = {name for path in cluster.scheduler.extensions["spans"].spans_search_by_name for name in path}

@@ -5,7 +5,7 @@ import rasterio
 from PIL import Image
 
 import geonorm_dask as gn
-from tests.support.campaigns import geonorm
+from tests.support.commands import geonorm
 from tests.support.grids import noise, on_grid, proj_positions, ramps
 
 

@@ -3,15 +3,9 @@
 import json
 
 import tomli_w
-from typer.testing import CliRunner
 
 import geonorm_dask as gn
-from geonorm_dask.cli.commands import app
 from tests.support.grids import noise, on_grid
-
-
-def geonorm(*arguments):
-    return CliRunner().invoke(app, [str(argument) for argument in arguments])
 
 
 def add_frame(folder, name, seed=0, side=60):

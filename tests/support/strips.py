@@ -63,10 +63,10 @@ class Displacer:
         places = self.source(*np.indices(self.shape, float))
         return ndimage.map_coordinates(scene, places, order=5, cval=np.nan).astype(np.float32)
 
-    def misses(self, mapping, step=4):
-        """Pixels down and right by which a mapping misses, at base pixels that the moving band shows; else NaN."""
+    def misses(self, found, step=4):
+        """Pixels down and right by which the band "other" is missed, at base pixels that it shows; else NaN."""
         base = np.indices(self.shape, float)[:, ::step, ::step]
-        rows, columns = mapping.locate(*base)
+        rows, columns = found.locate("other", *base)
         seen = (np.minimum(rows, columns) >= 0) & (rows <= self.shape[0] - 1) & (columns <= self.shape[1] - 1)
         return np.where(seen, self.source(rows, columns) - base, np.nan)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from geonorm_dask.geometry.mapping import Chain, Displacement, Mapping
+from geonorm_dask.geometry.mapping import Chain, Mapping
 from geonorm_dask.warping.filters import BILINEAR
 from geonorm_dask.warping.graph import Warp
 from tests.support.grids import noise, ramps
@@ -27,6 +27,18 @@ class Relief(Mapping):
 
     def locate(self, rows, columns):
         return rows + 10, columns + 10 + 0.2 * np.sin(rows * 2.1) * np.cos(columns * 1.3)
+
+
+@dataclass(frozen=True, eq=False)
+class Displacement(Mapping):
+    shifts: np.ndarray
+    step: int
+    spacing = 10
+
+    def locate(self, rows, columns):
+        where = np.stack([rows, columns]) / self.step
+        down, right = (map_coordinates(part, where, np.float64, order=1, mode="nearest") for part in self.shifts)
+        return rows + down, columns + right
 
 
 def apply(mapping, pixels, shape, chunks=None):

@@ -135,7 +135,7 @@ def test_it_is_lazy_and_gives_the_same_bits_for_any_chunks_on_a_cluster(case, op
 
 
 def test_a_block_reads_only_the_scans_under_it():
-    raw = gn.simulate(channels=["B02"])["visible/B02"]
+    raw = gn.simulate(bands=["B02"])["visible/B02"]
     warped = gn.warp(raw, bounds=(0, 0, 5e5, 5e5)).data
     needed, _ = cull(dict(warped.dask), list(flatten(warped.__dask_keys__())))
     assert 1 <= sum(key[0] == raw.data.name for key in needed) <= 6
@@ -184,7 +184,7 @@ def test_relief_is_taken_out_of_a_tilted_push_broom():
 
 
 def test_default_grids():
-    disk = gn.warp(gn.simulate(channels=["B01", "B09"]))
+    disk = gn.warp(gn.simulate(bands=["B01", "B09"]))
     assert [disk[name].shape for name in ("visible/B01", "infrared/B09")] == [(11136, 11136), (2784, 2784)]
     assert disk["infrared/B09"].rio.crs.to_dict()["lon_0"] == 76
     assert gn.warp(gn.simulate("strip"))["multispectral/red"].rio.crs.to_epsg() == 32643

@@ -154,3 +154,14 @@ def test_a_swath_survives_netcdf_and_is_refused_by_rasters(tmp_path):
         gn.save(swath, tmp_path / "a.tif")
     with pytest.raises(gn.GeonormError, match="valid longitude"):
         gn.warp(as_swath(swath.values, BOW_TIE[0] * np.nan, BOW_TIE[1]))
+
+
+@pytest.mark.parametrize("resampling", ["bilinear", "cubic"])
+def test_a_coarse_swath_enlarged_fifty_times_has_no_comb(resampling):
+    rows, columns = np.indices((24, 24), float)
+    longitude, latitude = 10 + 0.5 * columns + 0.1 * rows, 50 - 0.5 * rows + 0.004 * columns**2
+    swath = as_swath(np.sin(longitude / 3) + np.cos(latitude / 2), longitude, latitude)
+    warped = gn.warp(swath, crs="EPSG:4326", resolution=0.01, bounds=(15, 43, 18, 46), resampling=resampling).compute()
+    assert float(np.abs(warped - np.sin(warped.x / 3) - np.cos(warped.y / 2)).max(skipna=False)) < 0.015
+    # The slope turns by up to 0.0015 at a source pixel. A comb would show whole steps of 0.2.
+    assert max(np.abs(np.diff(warped.values, 2, axis)).max() for axis in (0, 1)) < 0.003

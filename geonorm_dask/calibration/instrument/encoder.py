@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
-from geonorm_dask.calibration.instrument.result import Calibration
+from geonorm_dask.calibration.instrument.result import InstrumentCalibration
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.fitting import robust_sigma
 from geonorm_dask.geometry.instrument import Instrument, load_instrument
@@ -24,7 +24,7 @@ class _Curve(NamedTuple):
     misses: np.ndarray
 
 
-def calibrate_encoder(runs: Any, instrument: Any) -> Calibration:
+def calibrate_encoder(runs: Any, instrument: Any) -> InstrumentCalibration:
     """Find the true sweep angle for each reading. It replaces the instrument's earlier corrections of the sweep.
 
     Parameters
@@ -86,7 +86,7 @@ def _fit(angles: np.ndarray, errors: np.ndarray, kept: np.ndarray, drift: Any, p
     return _Curve(cost, BSpline(knots, terms[: pieces + 3], 3), misses)
 
 
-def _result(instrument: Instrument, found: _Curve, angles: np.ndarray, misses: np.ndarray) -> Calibration:
+def _result(instrument: Instrument, found: _Curve, angles: np.ndarray, misses: np.ndarray) -> InstrumentCalibration:
     places = np.linspace(angles.min(), angles.max(), 8 * len(found.spline.c))
     level, law = found.spline(places).mean(), instrument.scan
     curve = np.column_stack([places, found.spline(places) - level]).round(9).tolist()
@@ -97,7 +97,7 @@ def _result(instrument: Instrument, found: _Curve, angles: np.ndarray, misses: n
     undetermined = "the curve's constant", *(f"the curve from {edges[k]:.3g} to {edges[k + 1]:.3g}" for k in unread)
     pixel = np.ptp(law.sweep) / max(group.samples for group in instrument.groups.values())
     change = found.spline(angles) - (law.true_sweeps(angles) - angles)
-    return Calibration(
+    return InstrumentCalibration(
         Instrument(**content),
         {"curve": float(change.std())},
         {"curve": float(misses.std() * math.sqrt(len(found.spline.c) / len(misses)))},

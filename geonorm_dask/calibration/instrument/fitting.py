@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geonorm_dask.calibration.instrument.parameters import Parameter, changed, parameters_of, sweep_pixel
-from geonorm_dask.calibration.instrument.result import Calibration
+from geonorm_dask.calibration.instrument.result import InstrumentCalibration
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.fitting import Fit, Unknown, derivatives, fit_robustly
 from geonorm_dask.geometry.instrument import Harmonic, Instrument
@@ -79,7 +79,9 @@ class _Problem:
             )
 
 
-def fit_instrument(instrument: Instrument, channels: list[str], evidence: Evidence, absolute: bool) -> Calibration:
+def fit_instrument(
+    instrument: Instrument, channels: list[str], evidence: Evidence, absolute: bool
+) -> InstrumentCalibration:
     problem = _Problem(instrument, evidence, parameters_of(instrument, channels, absolute))
     # Without control, shrinking the whole field would shrink every misfit.
     undetermined = [name for name in problem.parameters if name.endswith("_gain") and not absolute]
@@ -103,7 +105,9 @@ def fit_instrument(instrument: Instrument, channels: list[str], evidence: Eviden
     if after > 0.5 or fit.inliers.mean() < 0.6:
         warn(f"The calibration is doubtful: {fit.inliers.mean():.0%} of the points fit, to {after:.2f} px.")
     sigmas = {name: fit.sigmas[name] for name in changes}
-    return Calibration(better, changes, sigmas, tuple(sorted(undetermined)), before, after, int(fit.inliers.sum()))
+    return InstrumentCalibration(
+        better, changes, sigmas, tuple(sorted(undetermined)), before, after, int(fit.inliers.sum())
+    )
 
 
 def _rms(evidence: Evidence, instrument: Instrument, kept: np.ndarray) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from geonorm_dask.calibration.instrument.fitting import Evidence, fit_instrument
-from geonorm_dask.calibration.instrument.result import Calibration
+from geonorm_dask.calibration.instrument.result import InstrumentCalibration
 from geonorm_dask.calibration.instrument.sightings import Band, bands_of, per_pixel
 from geonorm_dask.calibration.instrument.ties import Ties, ground, off_target, tie
 from geonorm_dask.core.errors import GeonormError
@@ -21,7 +21,7 @@ _LEAST_TIES = 60
 _BEST_MATCH = 0.04
 
 
-def calibrate_flight(raw: Image, *, instrument: Any = None, search: int = 6) -> Calibration:
+def calibrate_flight(raw: Image, *, instrument: Any = None, search: int = 6) -> InstrumentCalibration:
     """Fit the focal plane, the mounting and the sweep's harmonic error, with no ground control. This computes.
 
     Parameters

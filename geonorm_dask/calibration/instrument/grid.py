@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from geonorm_dask.calibration.instrument.collimator import Collimator, fit_collimator
 from geonorm_dask.calibration.instrument.fitting import Evidence, fit_instrument
 from geonorm_dask.calibration.instrument.holes import find_holes, index_holes
-from geonorm_dask.calibration.instrument.result import Calibration
+from geonorm_dask.calibration.instrument.result import InstrumentCalibration
 from geonorm_dask.calibration.instrument.sightings import Band, bands_of, per_pixel
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.images import Image, all_bands
@@ -31,7 +31,7 @@ class Holes(NamedTuple):
     directions: np.ndarray
 
 
-def calibrate_grid(frames: Any, holes: Any, *, stand: Any = None, instrument: Any = None) -> Calibration:
+def calibrate_grid(frames: Any, holes: Any, *, stand: Any = None, instrument: Any = None) -> InstrumentCalibration:
     """Fit the focal plane, the mounting and the scan law to a collimator's grid of holes. This computes.
 
     Parameters

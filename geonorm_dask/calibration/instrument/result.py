@@ -8,13 +8,13 @@ from typing import Any
 from geonorm_dask.core.images import AnyImage
 from geonorm_dask.geometry.instrument import Instrument
 from geonorm_dask.io.revising import revised
-from geonorm_dask.io.staging import staged
+from geonorm_dask.io.staging import write_text
 
 FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Calibration:
+class InstrumentCalibration:
     """A better instrument.
 
     Attributes
@@ -42,8 +42,7 @@ class Calibration:
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the instrument file, with the summary as a comment."""
         comment = textwrap.wrap(str(self), 118, initial_indent="# ", subsequent_indent="# ")
-        with staged(path, overwrite) as draft:
-            draft.write_text("\n".join([*comment, self.instrument.to_toml()]), encoding="utf-8")
+        write_text(path, "\n".join([*comment, self.instrument.to_toml()]), overwrite)
 
     def to_dict(self) -> dict[str, Any]:
         figures = {name: value for name, value in vars(self).items() if name != "instrument"}

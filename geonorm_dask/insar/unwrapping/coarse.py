@@ -8,11 +8,11 @@ import numpy as np
 from scipy import ndimage
 
 from geonorm_dask.core.blocks import Window
-from geonorm_dask.insar.unwrapping.default import fringe_problem
+from geonorm_dask.insar.unwrapping.default import BLOCK, fringe_problem
 from geonorm_dask.insar.unwrapping.flows import network, solve
 from geonorm_dask.insar.unwrapping.tile import Recipe, phase_and_weights
 
-BLOCK, _LONG = 8, 6
+_LONG = 6
 
 
 def summarise(inputs: np.ndarray, core: Window, window: Window, recipe: Recipe) -> np.ndarray:

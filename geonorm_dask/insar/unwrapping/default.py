@@ -9,6 +9,9 @@ from geonorm_dask.insar.unwrapping.cells import find_cells
 from geonorm_dask.insar.unwrapping.flows import TURN, step_weights, unwrapped
 from geonorm_dask.insar.unwrapping.weighing import blurred, weigh
 
+#: The side of the blocks on which long cuts are found.
+BLOCK = 8
+
 _PRICE, _ON_CUTS, _BROAD, _HELD = 1000, 0.1, 24, 0.8
 # Agreements of neighbouring steps between which the filter gives way to the phase itself.
 _NOISY, _CLEAN = 0.7, 0.85
@@ -51,7 +54,7 @@ def fringe_problem(phase: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, 
 def by_fringes(phase: np.ndarray, weights: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """Flows are cheap on the coarse solution's `cuts`."""
     filtered, expected, prices = fringe_problem(phase, weights)
-    cuts = np.repeat(np.repeat(cuts, 8, axis=0), 8, axis=1)[: len(phase), : phase.shape[1]]
+    cuts = np.repeat(np.repeat(cuts, BLOCK, axis=0), BLOCK, axis=1)[: len(phase), : phase.shape[1]]
     return unwrapped(filtered, expected, prices * np.where(cuts, np.float32(_ON_CUTS), np.float32(1)))
 
 

@@ -8,9 +8,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from geonorm_dask.core.blocks import Window, measure_patches
+from geonorm_dask.core.blocks import measure_patches, spread_windows
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import all_bands, check_image, decoded, lazy_pixels
+from geonorm_dask.core.images import STORAGE_KEYS, all_bands, check_image, decoded, lazy_pixels
+from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.geometry.crs import to_wkt
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
@@ -80,6 +81,10 @@ def _of_pair(pair: xr.Dataset) -> Inputs:
 
 def _one_band(image: Any, what: str) -> xr.DataArray:
     check_image(image)
+    if what == "phase" and list(parts := named_bands(image)) == ["i", "q"]:
+        real, imaginary = (lazy_pixels(decoded(part)) for part in parts.values())
+        image = parts["i"].copy(deep=False, data=real + np.complex64(1j) * imaginary).rename("phase")
+        image.encoding = {key: value for key, value in image.encoding.items() if key not in STORAGE_KEYS}
     found = all_bands(image)
     if len(found) != 1 or found[0].size != math.prod(found[0].shape[-2:]):
         raise GeonormError(f"The {what} must be one band.")
@@ -123,8 +128,7 @@ def _grid(shape: Any, down: float, across: float) -> Grid:
 
 def _largest(pixels: da.Array) -> float:
     """Computes, on a few fragments."""
-    tops, lefts = (np.unique(np.linspace(0, max(size - 128, 0), 3).astype(int)).tolist() for size in pixels.shape)
-    jobs = [(Window(top, top + 128, left, left + 128), None) for top in tops for left in lefts]
+    jobs = [(window, None) for window in spread_windows(pixels.shape, 128)]
     return max(measure_patches("range", pixels, _largest_here, jobs))
 
 

@@ -9,6 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from geonorm_dask.core.blocks import Window, grown
 from geonorm_dask.core.voids import nearest_filled
+from geonorm_dask.insar.unwrapping.default import BLOCK
 from geonorm_dask.insar.unwrapping.flows import TURN
 from geonorm_dask.insar.unwrapping.tile import Recipe, Tile, unwrap_tile
 
@@ -33,9 +34,9 @@ class Joined(NamedTuple):
 
 
 def layout(shape: tuple[int, ...]) -> list[list[Window]]:
-    """Tiles of about one size, whose edges suit the filter's patches."""
+    """Tiles of about one size, whose edges suit the filter's patches and the blocks of the cuts."""
     edges = [np.linspace(0, size, -(-size // SIDE) + 1) for size in shape]
-    rows, columns = ([*(int(edge) // 8 * 8 for edge in part[:-1]), int(part[-1])] for part in edges)
+    rows, columns = ([*(int(edge) // BLOCK * BLOCK for edge in part[:-1]), int(part[-1])] for part in edges)
     return [[Window(*down, *across) for across in pairwise(columns)] for down in pairwise(rows)]
 
 

@@ -10,11 +10,11 @@ import dask.array as da
 import numpy as np
 from scipy import fft
 
-from geonorm_dask.core.blocks import Window, measure_pairs
+from geonorm_dask.core.blocks import measure_pairs, spread_windows
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.insar.unwrapping.default import phasors
 
-_SIDE, _FRAGMENTS, _BLOCK = 256, 3, 4
+_SIDE, _BLOCK = 256, 4
 _SCALES = 1 + np.linspace(-0.15, 0.15, 31)
 # How many times stronger the peak must be to overrule what was stated.
 _CLEARLY = 3.0
@@ -22,13 +22,8 @@ _CLEARLY = 3.0
 
 def estimate_trend(phase: da.Array, heights: da.Array, rate: float) -> np.ndarray:
     """Computes, on nine fragments. Radians for each row, column and metre; `rate` is the last as it was stated."""
-    starts = [np.unique(np.linspace(0, max(size - _SIDE, 0), _FRAGMENTS).astype(int)).tolist() for size in phase.shape]
     rates = np.r_[rate * _SCALES, -rate * _SCALES[::2], 0]
-    jobs = [
-        (window := Window(top, top + _SIDE, left, left + _SIDE), window, rates)
-        for top in starts[0]
-        for left in starts[1]
-    ]
+    jobs = [(window, window, rates) for window in spread_windows(phase.shape, _SIDE)]
     power = np.sum(measure_pairs("trend", phase, heights, _spectra, jobs), axis=0)
     peaks, stated = power.max(axis=(1, 2)), len(_SCALES) // 2
     best, contrary = int(peaks[: len(_SCALES)].argmax()), int(peaks[len(_SCALES) : -1].argmax()) + len(_SCALES)

@@ -19,7 +19,6 @@ from geonorm_dask.core.images import (
     with_history,
 )
 from geonorm_dask.core.stacks import map_bands, named_bands
-from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.geometry.mapping import reprojection
 from geonorm_dask.geometry.target import Resolution
@@ -46,9 +45,9 @@ class Coregistration(Displayed):
         check_choice("moving band", band, self._alignments)
         return self._alignments[band]
 
-    def mapping(self, band: str) -> BandShift:
-        """Its `locate(rows, columns)` gives the band's pixels that show those of the base band."""
-        return self._of(band).shift
+    def locate(self, band: str, rows: Any, columns: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of a band that show these pixels of the base band."""
+        return self._of(band).shift.locate(rows, columns)
 
     def tie_points(self, band: str) -> xr.Dataset:
         """Each window's `row` and `column`, shift `down` and `right`, residuals, `score` and `reason`."""
@@ -62,7 +61,7 @@ class Coregistration(Displayed):
 
     def apply(
         self,
-        image: AnyImage,
+        data: AnyImage,
         like: Any = None,
         *,
         crs: Any = None,
@@ -82,18 +81,18 @@ class Coregistration(Displayed):
             f"coregister to {self.base}, model {self.model}",
         )
         if self._offsets:
-            result = with_history(with_channels_moved(image, self._offsets), step)
+            result = with_history(with_channels_moved(data, self._offsets), step)
             return warp(result, **grid, resampling=resampling) if mapped else result
-        base = self._checked_base(image)
+        base = self._checked_base(data)
         if mapped and model_of(base) is None:  # a swath, which has no mapping to join with
-            return warp(self.apply(image, resampling=resampling), **grid, resampling=resampling)
+            return warp(self.apply(data, resampling=resampling), **grid, resampling=resampling)
         target = warp(base, **grid) if mapped else base
 
         def move(name: str, band: xr.DataArray) -> xr.DataArray:
             how = resampling if resampling != "auto" else "nearest" if holds_classes(band) else "cubic"
             if name not in self._alignments:
                 return warp(band, target, resampling=how) if mapped else band
-            band, shift = decoded(band), self.mapping(name)
+            band, shift = decoded(band), self._of(name).shift
             engine: Any = ShiftWarp(shift, pixel_shape(band), pixel_shape(base))
             if mapped:
                 engine = ChainedWarp(reprojection(model_of(target), model_of(base)), shift, pixel_shape(band))
@@ -106,7 +105,7 @@ class Coregistration(Displayed):
                 moved.attrs["channel"] = view.channel  # it now looks where the base does
             return moved
 
-        return with_history(map_bands(image, move, target), step)
+        return with_history(map_bands(data, move, target), step)
 
     def _checked_base(self, image: Any) -> xr.DataArray:
         found = named_bands(image)

@@ -56,7 +56,7 @@ class Registration(Displayed):
 
     def apply(
         self,
-        image: AnyImage,
+        data: AnyImage,
         like: Any = None,
         *,
         crs: Any = None,
@@ -81,7 +81,7 @@ class Registration(Displayed):
                 source = Source(CorrectedModel(model_of(all_bands(layer)[0]), self._frame, self._whole.correction))
             return self._finished(warp_layer(layer, source, grid, None, resampling, CUBIC))
 
-        return with_history(map_layers(image, move), f"register, model {self.model}")
+        return with_history(map_layers(data, move), f"register, model {self.model}")
 
     def _output(self, like: Any = None, crs: Any = None, resolution: Any = None, bounds: Any = None) -> Grid:
         if all(value is None for value in (like, crs, resolution, bounds)):
@@ -104,7 +104,7 @@ class Registration(Displayed):
     def _finished(self, layer: Any) -> Any:
         return with_geometry(layer.drop_vars(["y", "x"]), None) if self._unplaced else layer
 
-    def georeference(self, image: AnyImage) -> AnyImage:
+    def georeference(self, data: AnyImage) -> AnyImage:
         """The same pixels with a corrected transform or sensor model. What is not affine is lost, with a warning."""
         if self._unplaced:
             raise GeonormError("The reference has no map grid, so there is no georeferencing to write.")
@@ -117,7 +117,7 @@ class Registration(Displayed):
                 raise GeonormError("Only a map grid or a sensor model can be rewritten. Resample the image instead.")
             return with_geometry(layer, self._corrected_grid(grid))
 
-        return with_history(map_layers(image, mend), f"register, model {self.model}, georeferencing only")
+        return with_history(map_layers(data, mend), f"register, model {self.model}, georeferencing only")
 
     def _corrected_grid(self, grid: Grid) -> Grid:
         pixels = np.reshape(np.meshgrid(*(np.linspace(0, size - 1, 17) for size in grid.shape)), (2, -1))

@@ -6,7 +6,7 @@ from typing import Any
 
 from tornado import web
 
-from geonorm_dask.service.campaigns.pages import document
+from geonorm_dask.service.reports.markup import document
 
 _KEY = "geonorm"
 

@@ -1,6 +1,5 @@
 """Finding a recipe's frames."""
 
-import glob
 import hashlib
 import json
 import re
@@ -11,7 +10,7 @@ from typing import Any
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.geometry.instrument import presets
-from geonorm_dask.io.opening import without_sidecars
+from geonorm_dask.io.opening import matching, without_sidecars
 from geonorm_dask.io.remote import Remote, located, stamp_of
 from geonorm_dask.service.campaigns.recipe import RUNNING_KEYS, Recipe
 from geonorm_dask.service.campaigns.steps import FILE_KEYS
@@ -63,8 +62,7 @@ def find_frames(recipe: Recipe) -> list[Frame]:
 def _files(recipe: Recipe) -> list[Any]:
     found: list[Any] = []
     for pattern in map(located, recipe.inputs):
-        local = () if isinstance(pattern, Remote) else glob.glob(str(pattern), recursive=True)  # noqa: PTH207
-        matches = pattern.matches() if isinstance(pattern, Remote) else map(Path, local)
+        matches = pattern.matches() if isinstance(pattern, Remote) else matching(pattern)
         found += without_sidecars(matches)
     return [file for file in dict.fromkeys(found) if not file.name.lower().endswith(_UNFINISHED)]
 

@@ -10,15 +10,9 @@ from typing import Any
 import numpy as np
 
 from geonorm_dask.core.figures import data_address
-from geonorm_dask.service.reports import STYLE
 
 _MOST_PICTURES, _MOST_POINTS, _MOST_FAILURES, _RECENT = 48, 1500, 200, 20
 _CURVES = {"correction_pixels": "Navigation error that was corrected, px", "residual_pixels": "Landmarks' residual, px"}
-
-
-def document(title: str, body: str, refresh: bool = False) -> str:
-    head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title><style>{STYLE}</style>'
-    return head + '<meta http-equiv="refresh" content="3">' * refresh + f"<h1>{escape(title)}</h1>{body}</html>\n"
 
 
 def summary(records: list[dict[str, Any]], folder: Path, latest_only: bool = False) -> str:

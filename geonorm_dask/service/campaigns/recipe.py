@@ -1,7 +1,6 @@
 """A recipe: which files make which outputs, and by which steps. docs/campaigns.md explains each key."""
 
 import difflib
-import glob
 import os
 import re
 import string
@@ -14,11 +13,12 @@ from pydantic import Field, ValidationError, field_validator
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.secrets import redacted
+from geonorm_dask.core.text import read_text
 from geonorm_dask.geometry.crs import to_wkt
 from geonorm_dask.geometry.instrument import presets
 from geonorm_dask.io.remote import Remote, located
-from geonorm_dask.io.saving import check_suffix
-from geonorm_dask.io.tables import read_text
+from geonorm_dask.io.saving import IMAGE_SUFFIXES
+from geonorm_dask.io.staging import check_suffix
 from geonorm_dask.service.campaigns.steps import FILE_KEYS, checked_step
 from geonorm_dask.service.settings import Settings
 
@@ -116,7 +116,7 @@ def _check(recipe: Recipe, whole: bool) -> None:
         raise GeonormError(
             f"`output` must tell the frames apart by {', '.join(f'{{{name}}}' for name in sorted(names))}."
         )
-    check_suffix(located(redacted(recipe.output)))
+    check_suffix(redacted(recipe.output), IMAGE_SUFFIXES)
     unused = recipe.model_fields_set & {
         "destripe",
         "coregister",
@@ -138,12 +138,14 @@ def _anchored(recipe: Recipe, folder: Path) -> Recipe:
     def anchored(name: Any, base: str = str(folder)) -> Any:
         if not isinstance(name, str):
             return name
-        return name if isinstance(path := located(name), Remote) else str(Path(base) / path)
+        if isinstance(located(name), Remote):
+            return name
+        return str(Path(base) / located(name.replace("\\", "/")))  # a recipe from Windows serves elsewhere too
 
     changes: dict[str, Any] = {key: anchored(getattr(recipe, key)) for key in ("history", "like", "orbit", "attitude")}
     if str(recipe.instrument).lower() not in presets():
         changes["instrument"] = anchored(recipe.instrument)
-    changes["inputs"] = [anchored(name, glob.escape(str(folder))) for name in recipe.inputs]
+    changes["inputs"] = [anchored(name) for name in recipe.inputs]
     changes["output"] = anchored(recipe.output, str(folder).replace("{", "{{").replace("}", "}}"))
     changes["state"] = anchored(recipe.state or "geonorm.campaign")
     changes["steps"] = [

@@ -19,7 +19,7 @@ from geonorm_dask.service.campaigns.dispatching import as_tasks, in_turn, worker
 from geonorm_dask.service.campaigns.frames import Frame, find_frames
 from geonorm_dask.service.campaigns.ledger import Ledger
 from geonorm_dask.service.campaigns.recipe import Recipe, load_recipe
-from geonorm_dask.service.campaigns.status import CampaignStatus
+from geonorm_dask.service.campaigns.status import CampaignStatus, status_of
 from geonorm_dask.service.campaigns.working import Outcome, Snapshot
 
 _POLL_SECONDS, _PAGE_SECONDS = 1.0, 2.0
@@ -165,7 +165,7 @@ class _Run:
             self.shown = time.monotonic() + max(_PAGE_SECONDS * (len(records) > 100), 20 * (time.monotonic() - start))
 
     def summarise(self) -> CampaignStatus:
-        status = CampaignStatus.of(self.frames, self.ledger, len(self.tried))
+        status = status_of(self.frames, self.ledger, len(self.tried))
         status.save(self.ledger.folder / "summary.html", overwrite=True)
         self._show(force=True)
         return status

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from geonorm_dask.core.errors import check_choice
 from geonorm_dask.io.remote import located
-from geonorm_dask.io.staging import check_destination, staged
+from geonorm_dask.io.staging import check_suffix, write_text
 from geonorm_dask.service.campaigns import pages
 from geonorm_dask.service.campaigns.frames import Frame, find_frames
 from geonorm_dask.service.campaigns.ledger import FORMAT_VERSION, Ledger
 from geonorm_dask.service.campaigns.recipe import load_recipe
-from geonorm_dask.service.tables import as_csv
+from geonorm_dask.service.reports.markup import document
+from geonorm_dask.service.reports.tables import as_csv
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,16 +46,6 @@ class CampaignStatus:
     folder: Path
     processed: int = 0
 
-    @classmethod
-    def of(cls, frames: list[Frame], ledger: Ledger, processed: int = 0) -> "CampaignStatus":
-        """Frames whose inputs have since been taken away keep their record."""
-        records = dict(ledger.entries)
-        for frame in frames:
-            entry = ledger.entry(frame)
-            if not entry or (entry["status"] == "done" and not frame.output.exists()):
-                records[str(frame.output)] = {"frame": frame.name, "output": str(frame.output), "status": "pending"}
-        return cls(sorted(records.values(), key=lambda record: record["frame"]), ledger.folder, processed)
-
     @property
     def failed(self) -> list[dict[str, Any]]:
         return [record for record in self.frames if record["status"] == "failed"]
@@ -83,21 +73,25 @@ class CampaignStatus:
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a .html summary, or a .json or .csv table."""
         writers = {
-            ".html": lambda: pages.document(self.folder.stem, self._repr_html_()),
+            ".html": lambda: document(self.folder.stem, self._repr_html_()),
             ".json": lambda: json.dumps(self.to_dict(), indent=2),
             ".csv": lambda: as_csv(self.to_dataframe()),
         }
-        check_status_path(target := located(path), overwrite)
-        with staged(target, overwrite) as draft:
-            draft.write_text(writers[target.suffix.lower()](), encoding="utf-8")
+        check_suffix(path, list(writers))
+        write_text(path, writers[located(path).suffix.lower()](), overwrite)
 
 
-def check_status_path(path: Path, overwrite: bool) -> None:
-    check_choice("kind of report", path.suffix.lower(), (".html", ".json", ".csv"))
-    check_destination(path, overwrite)
+def status_of(frames: list[Frame], ledger: Ledger, processed: int = 0) -> CampaignStatus:
+    """Frames whose inputs have since been taken away keep their record."""
+    records = dict(ledger.entries)
+    for frame in frames:
+        entry = ledger.entry(frame)
+        if not entry or (entry["status"] == "done" and not frame.output.exists()):
+            records[str(frame.output)] = {"frame": frame.name, "output": str(frame.output), "status": "pending"}
+    return CampaignStatus(sorted(records.values(), key=lambda record: record["frame"]), ledger.folder, processed)
 
 
 def campaign_status(recipe: str | os.PathLike[str] | Mapping[str, Any]) -> CampaignStatus:
     """How far a recipe's campaign has come. It changes nothing, and may be called while that runs."""
     loaded = load_recipe(recipe)
-    return CampaignStatus.of(find_frames(loaded), Ledger(Path(loaded.state)))
+    return status_of(find_frames(loaded), Ledger(Path(loaded.state)))

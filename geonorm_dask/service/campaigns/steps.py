@@ -4,7 +4,8 @@ import difflib
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from geonorm_dask.registration import Coregistration, Registration, coregister, 
 from geonorm_dask.restoration import deblur, fuse
 from geonorm_dask.restoration.weights import REACH as FUSION_METHODS
 from geonorm_dask.service.files import grid_for_file, split_references
-from geonorm_dask.service.settings import Settings, normalize_for_file
+from geonorm_dask.service.settings import Settings
 from geonorm_dask.warping import warp
 
 #: Keys whose text is a file's name, and those of them that are opened as images.
@@ -29,7 +30,7 @@ _IMAGE_KEYS = ("reference", "like", "dem", "geoid", "cloud_mask", "psf", "match"
 FILE_KEYS = (*_IMAGE_KEYS, "path", "rates", "sensitivities", "corrections")
 
 _GRID_KEYS = ("like", "crs", "resolution", "bounds", "resampling")
-_NOT_KEYS = {"self", "data", "moving", "scene", "image", "counts", "calibration", "history", "chunks", "name"}
+_NOT_KEYS = {"self", "data", "moving", "scene", "image", "history", "chunks", "name", "work", "_"}
 
 
 @dataclass
@@ -45,14 +46,10 @@ class Work:
 
 
 def _normalize(image: Any, work: Work) -> Any:
-    result = normalize_for_file(image, work.output, work.settings, work.history)
-    work.navigation = result.navigation
-    work.found |= {
-        key: item.to_dict()
-        for key, item in (("stripes", result.corrections), ("coregistration", result.channels))
-        if item
-    }
-    return result.image
+    result, found = work.settings.normalize(image, work.output, work.history)
+    work.navigation = found.navigation
+    work.found |= replace(found, navigation=None).to_dict()
+    return result
 
 
 def _destripe(image: Any, work: Work, corrections: str | None = None, **options: Any) -> Any:
@@ -83,10 +80,7 @@ def _measured_and_applied(label: str, measure: Callable[..., Any]) -> Callable[.
 
 
 def _warp(image: Any, work: Work, like: Any = None, dem: Any = None, geoid: Any = None, **grid: Any) -> Any:
-    def process(scene: Any, template: Any, **options: Any) -> Any:
-        return warp(scene, like if template is None else template, dem=dem, geoid=geoid, **options)
-
-    return grid_for_file(image, work.output, process, None, **{"resampling": "auto", **grid})
+    return grid_for_file(partial(warp, image, dem=dem, geoid=geoid), work.output, like, **grid)
 
 
 def _mosaic(image: Any, work: Work, path: str, **options: Any) -> Any:
@@ -117,12 +111,15 @@ STEPS = {
 }
 
 
+def step_keys(name: str) -> dict[str, inspect.Parameter]:
+    found = [item for function in STEPS[name].described for item in inspect.signature(function).parameters.items()]
+    return {key: item for key, item in found if key not in _NOT_KEYS and item.kind != item.VAR_KEYWORD}
+
+
 def checked_step(number: int, table: dict[str, Any]) -> dict[str, Any]:
     name = table.get("step")
     check_choice(f"`step` in table {number} of the steps,", name, STEPS)
-    step = STEPS[str(name)]
-    found = [item for function in step.described for item in inspect.signature(function).parameters.items()]
-    known = {key: item for key, item in found if key not in {*_NOT_KEYS, "work", "_"} and item.kind != item.VAR_KEYWORD}
+    step, known = STEPS[str(name)], step_keys(str(name))
     checked = {"step": name}
     for key in table.keys() - {"step"}:
         if key not in known:

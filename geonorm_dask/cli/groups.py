@@ -1,0 +1,144 @@
+"""Flags that travel together. A command takes a group as one parameter, and `command` spreads it out for typer."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any, get_args, get_origin
+
+import typer
+
+import geonorm_dask as gn
+from geonorm_dask.cli import options as flag
+from geonorm_dask.cli.running import Run
+
+
+@dataclass(frozen=True)
+class Reading:
+    bands: flag.Bands = None
+    reader: flag.Reader = None
+
+    def open(self, inputs: Any, **options: Any) -> Any:
+        return gn.open(inputs, bands=split_bands(self.bands), reader=self.reader, **options)
+
+
+@dataclass(frozen=True)
+class Viewpoint:
+    longitude: flag.Longitude = None
+    satellite: flag.Satellite = None
+    sweep: flag.Sweep = None
+    latitude: flag.Latitude = None
+    height: flag.Height = None
+    time: flag.Time = None
+
+
+@dataclass(frozen=True)
+class Navigating:
+    navigate: flag.Method = "auto"
+    navigate_band: flag.Band = None
+    matcher: flag.Matcher = "gradient"
+    history: flag.History = None
+    temperature: flag.Temperatures = None
+    strict: flag.Strict = False
+
+
+@dataclass(frozen=True)
+class Grid:
+    crs: flag.Crs = None
+    resolution: flag.Resolution = None
+    bounds: flag.Bounds = None
+    like: flag.Like = None
+    resampling: flag.Resampling = "auto"
+
+    @property
+    def given(self) -> bool:
+        return any(value is not None for value in (self.crs, self.resolution, self.bounds, self.like))
+
+    def options(self) -> dict[str, Any]:
+        return {**vars(self), "like": self.like and gn.open(self.like)}
+
+    def check(self, image: Any, usual_crs: Any = None) -> None:
+        """Before a long measurement."""
+        from geonorm_dask.warping.choosing import check_grid
+
+        like = self.options()["like"]
+        check_grid(image, like, self.crs or (usual_crs if like is None else None), self.resolution, self.bounds)
+
+    def for_file(self, process: Callable[..., Any], output: Path) -> Any:
+        from geonorm_dask.service.files import grid_for_file
+
+        return grid_for_file(process, output, **self.options())
+
+
+@dataclass(frozen=True)
+class Terrain:
+    dem: flag.Dem = None
+    geoid: flag.Geoid = None
+
+    def options(self) -> dict[str, Any]:
+        return {"dem": heights(self.dem), "geoid": heights(self.geoid)}
+
+
+# The parts of `Run` that suit each kind of command.
+Printing = Annotated[Run, "as_json", "debug"]
+Computing = Annotated[Printing, "quiet", "scheduler", "workers"]
+Tabulating = Annotated[Printing, "quiet", "overwrite"]
+Writing = Annotated[Computing, "overwrite"]
+Saving = Annotated[Writing, "dtype"]
+Reporting = Annotated[Saving, "report"]
+
+
+def command(app: typer.Typer, function: Callable[..., None], name: str | None = None) -> None:
+    """Add a command. A group that is annotated with the names of fields offers only those."""
+    signature = inspect.signature(function)
+    groups = {key: found for key, item in signature.parameters.items() if (found := _group(item.annotation))}
+
+    @wraps(function)
+    def spread(**given: Any) -> None:
+        built = {
+            key: kind(**{item.name: given.pop(item.name) for item in flags}) for key, (kind, flags) in groups.items()
+        }
+        function(**built, **given)
+
+    own = [item for key, item in signature.parameters.items() if key not in groups]
+    flags = [
+        item.replace(kind=item.KEYWORD_ONLY) for item in (*own, *(item for _, part in groups.values() for item in part))
+    ]
+    spread.__signature__ = signature.replace(parameters=flags)  # type: ignore[attr-defined]
+    spread.__annotations__ = {item.name: item.annotation for item in flags}
+    app.command(name)(spread)
+
+
+def _group(annotation: Any) -> tuple[Any, list[inspect.Parameter]] | None:
+    kind, *names = get_args(annotation) if get_origin(annotation) is Annotated else [annotation]
+    if not (isinstance(kind, type) and is_dataclass(kind)):
+        return None
+    return kind, [item for item in inspect.signature(kind).parameters.values() if item.name in names or not names]
+
+
+def split_bands(given: list[str] | None) -> list[str] | None:
+    return [name.strip() for item in given for name in item.split(",") if name.strip()] if given else None
+
+
+def heights(given: str | None) -> Any:
+    """A number of metres, or else the name of a file to open."""
+    try:
+        return None if given is None else float(given)
+    except ValueError:
+        return gn.open(str(given))
+
+
+def readings(given: list[str] | None) -> dict[str, float]:
+    try:
+        return {name: float(value) for name, value in (item.split("=") for item in given or ())}
+    except ValueError as error:
+        raise typer.BadParameter("--temperature takes NAME=VALUE, such as mirror=21.5.") from error
+
+
+def row_and_column(text: str) -> tuple[float, float]:
+    try:
+        row, column = (float(part) for part in (text if "," in text else f"{text},0").split(","))
+    except ValueError as error:
+        raise typer.BadParameter("--offset takes ROW or ROW,COLUMN, such as 0.5,2.") from error
+    return row, column
