@@ -37,7 +37,7 @@ class Corrections(Displayed):
         """The image without its stripes and defects. Lazy.
 
         For another frame from the same detectors set `lasting`, which leaves out what belongs to the
-        measured frame alone: drift, lost lines, impulses, and whatever does not repeat from scan to scan.
+        measured frame alone: drift, lost lines, impulses, shifts, and whatever does not repeat from scan to scan.
         """
         result = map_planes(data, lambda name, pixels: corrected(pixels, self._response(data, name, pixels, lasting)))
         return with_history(result, f"destripe, method {self.method}")
@@ -131,6 +131,7 @@ def _summary(response: Response) -> dict[str, Any]:
         "after_percent": response.after,
         "defective_lines": dict(sorted(Counter(kind for kind, *_ in lines).items())),
         "impulses": response.impulses is not None,
+        "scan_shift": 0 if response.shifts is None else int(np.ptp(response.shifts)),
     }
 
 
@@ -145,4 +146,5 @@ def _describe_band(band: dict[str, Any]) -> str:
         kind = f"stripes along {band['stripes']}" + (f", period {band['period']}" if band["period"] else "")
         parts = [f"{kind}, {band['before_percent']:.3g}% before and {band['after_percent']:.2g}% after"]
     parts += [f"{count} {kind} line{'s' * (count > 1)}" for kind, count in band["defective_lines"].items()]
+    parts += [f"alternate scans {band['scan_shift']} px apart"] * bool(band["scan_shift"])
     return "; ".join(parts + ["impulse noise"] * band["impulses"])

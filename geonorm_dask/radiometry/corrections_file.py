@@ -16,7 +16,13 @@ from geonorm_dask.radiometry.responses import Response
 FORMAT_VERSION = 1
 
 _CONTENT = "geonorm corrections"
-_ARRAYS = {"terms": ("line", "term"), "detectors": ("detector", "term"), "knots": ("line", "knot"), "owners": ("line",)}
+_ARRAYS = {
+    "terms": ("line", "term"),
+    "detectors": ("detector", "term"),
+    "knots": ("line", "knot"),
+    "owners": ("line",),
+    "shifts": ("row",),
+}
 
 
 def write(path: Path, method: str, responses: dict[str, Response], overwrite: bool) -> Path:

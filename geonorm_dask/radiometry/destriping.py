@@ -10,11 +10,16 @@ from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import AnyImage, Image
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.core.planes import planes
+from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.metadata import read_geometry
+from geonorm_dask.geometry.picture import Picture
+from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.radiometry import papers
 from geonorm_dask.radiometry.corrections import Corrections
 from geonorm_dask.radiometry.lines import DIRECTIONS, Layout, known_layout, neighbours
 from geonorm_dask.radiometry.measuring import examine, fitted
 from geonorm_dask.radiometry.responses import Response, corrected
+from geonorm_dask.radiometry.shifts import straightened
 
 METHODS = ("auto", *papers.METHODS)
 
@@ -72,7 +77,7 @@ def measure_stripes(
         "auto", or a method of Gektin et al. 2011: "polynomial-gain", "polynomial-offset", "aperture-gain",
         "aperture-offset" or "adaptive". Only "auto" leaves a clean image alone.
     repair
-        Whether to look for dead, stuck and noisy detectors, lost lines and impulse noise.
+        Whether to look for dead, stuck and noisy detectors, lost lines, impulse noise and shifted scans.
     aperture, degree
         For the paper's methods: the aperture's odd numbers of detectors and samples, and the polynomial's degree.
 
@@ -90,15 +95,18 @@ def measure_stripes(
             raise GeonormError(f"Two bands are called {name!r}. Rename one, or destripe each group alone.")
         if period is not None and period > max(pixels.shape):
             raise GeonormError(f"The period {period:,} is longer than {name}, which has {pixels.shape} pixels.")
-        findings = examine(pixels, _layout(band, stripes, period), period, repair)
+        # A sensor's geometry says by itself where its scans lie.
+        sideways = repair and stripes != "columns" and isinstance(read_geometry(band), Grid | DiskView | Picture | None)
+        findings = examine(pixels, _layout(band, stripes, period), period, repair, sideways)
         if method == "auto":
             responses[name] = fitted(findings)
             if period not in (None, 1, findings.evidence.period) and findings.evidence.significant:
                 warn(f"The stripes of {name} do not repeat every {period} lines, so each line was corrected by itself.")
         else:
-            found = replace(findings.response, direction=findings.layout.direction)
+            found = replace(findings.response, direction=findings.layout.direction, shifts=None)
+            pixels = pixels if (shifts := findings.response.shifts) is None else straightened(pixels, shifts)
             found = papers.by_paper(pixels, found, method, papers.Aperture(aperture[0] // 2, aperture[1] // 2), degree)
-            responses[name] = _with_outcome(pixels, found, findings.layout)
+            responses[name] = replace(_with_outcome(pixels, found, findings.layout), shifts=shifts)
     if not responses:
         raise GeonormError("The image holds only masks or classes, which have no stripes.")
     return Corrections(method, responses)

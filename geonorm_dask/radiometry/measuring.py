@@ -12,6 +12,7 @@ from geonorm_dask.radiometry.fitting import Errors, Evidence, fit_errors, weigh_
 from geonorm_dask.radiometry.impulses import impulse_threshold
 from geonorm_dask.radiometry.lines import DIRECTIONS, Layout, neighbours
 from geonorm_dask.radiometry.responses import Response
+from geonorm_dask.radiometry.shifts import find_shifts, straightened
 from geonorm_dask.radiometry.survey import Survey, Tables, survey
 
 
@@ -25,12 +26,20 @@ class Findings:
     evidence: Evidence
 
 
-def examine(pixels: da.Array, layout: Layout | None, period: int | None, repair: bool) -> Findings:
-    """Computes. Without a `layout`, both directions are tried, and that with the stronger stripes is taken."""
+def examine(
+    pixels: da.Array, layout: Layout | None, period: int | None, repair: bool, sideways: bool = False
+) -> Findings:
+    """Computes. Without a `layout`, both directions are tried, and that with the stronger stripes is taken.
+
+    If scans are found to lie `sideways`, the image is read again with them in place.
+    """
     tried = [layout] if layout else [neighbours(direction, pixels.shape, period) for direction in DIRECTIONS]
     # Rows are lost in transmission whichever way the detectors lie.
     extra = [neighbours("rows", pixels.shape)] if repair and tried[0].direction == "columns" else []
-    found = survey(pixels, tried + extra)
+    found = survey(pixels, tried + extra, sideways)
+    if sideways and (shifts := find_shifts(found.likeness)) is not None:
+        again = examine(straightened(pixels, shifts), layout, period, repair)
+        return replace(again, response=replace(again.response, shifts=shifts))
     brightness = Brightness.of(found.tables[0].level)
     span = brightness.high - brightness.low
     defects = [find_defects(tables, _samples(found, tables), span) for tables in found.tables]

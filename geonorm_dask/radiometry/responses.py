@@ -16,6 +16,7 @@ from geonorm_dask.core.splines import spline_taps
 from geonorm_dask.radiometry.comparisons import TERMS, Brightness
 from geonorm_dask.radiometry.defects import Defect
 from geonorm_dask.radiometry.repairing import Repairs, repair
+from geonorm_dask.radiometry.shifts import straightened
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +44,14 @@ class Response:
     impulses: float | None = None
     #: Which detector made each line, if there is a period.
     owners: np.ndarray | None = None
+    #: Whole pixels by which each row lies too far right. They are taken out first.
+    shifts: np.ndarray | None = None
 
     @property
     def changes(self) -> bool:
-        return self.terms is not None or self.knots is not None or bool(self.defects) or self.impulses is not None
+        return bool(self.defects) or any(
+            part is not None for part in (self.terms, self.knots, self.impulses, self.shifts)
+        )
 
     def lasting(self, shape: tuple[int, int]) -> "Response":
         """The part that belongs to the detectors, for another frame that begins with the same one."""
@@ -60,7 +65,9 @@ class Response:
             owners = owners if len(owners) == shape[axis] else _continued(owners, self.period, shape[axis])
             terms = None if self.detectors is None else self.detectors[owners]
         defects = self._lasting_defects(shape, owners)
-        return replace(self, shape=shape, terms=terms, knots=None, defects=defects, impulses=None, owners=owners)
+        return replace(
+            self, shape=shape, terms=terms, knots=None, defects=defects, impulses=None, owners=owners, shifts=None
+        )
 
     def _lasting_defects(self, shape: tuple[int, int], owners: np.ndarray | None) -> tuple[Defect, ...]:
         kept = []
@@ -86,6 +93,8 @@ def _continued(owners: np.ndarray, period: int, count: int) -> np.ndarray:
 def corrected(pixels: da.Array, response: Response, flags: bool = False) -> da.Array:
     """A plane with its corrections, or else the quality `flags` of that."""
     dtype = np.dtype(np.uint8) if flags else pixels.dtype
+    if response.shifts is not None:
+        pixels, response = straightened(pixels, response.shifts), replace(response, shifts=None)
     if not response.changes:
         return da.zeros_like(pixels, dtype=dtype) if flags else pixels
     name = f"{'quality' if flags else 'destripe'}-{tokenize(pixels.name, vars(response))}"

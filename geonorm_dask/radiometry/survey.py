@@ -18,6 +18,7 @@ from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.radiometry.impulses import sample_impulses
 from geonorm_dask.radiometry.lines import Layout
 from geonorm_dask.radiometry.plateaus import held_values, tile_plateaus
+from geonorm_dask.radiometry.shifts import REACH, likeness
 
 #: Samples over which the scene's roughness is judged. A cell is a whole number of these runs.
 RUN = 8
@@ -44,13 +45,17 @@ class Tables:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """`held` are values that are no measurement. `impulses` are (row, column, height) among `sampled` pixels."""
+    """`held` are values that are no measurement. `impulses` are (row, column, height) among `sampled` pixels.
+
+    `likeness` compares each row with the next one moved sideways, if that was asked for.
+    """
 
     shape: tuple[int, int]
     tables: list[Tables]
     held: tuple[float, ...]
     impulses: np.ndarray
     sampled: int
+    likeness: np.ndarray
 
 
 class _Part(NamedTuple):
@@ -62,23 +67,24 @@ class _Part(NamedTuple):
     links: np.ndarray
 
 
-def survey(pixels: da.Array, layouts: Sequence[Layout]) -> Survey:
+def survey(pixels: da.Array, layouts: Sequence[Layout], sideways: bool = False) -> Survey:
     """Computes."""
     height, width = pixels.shape
     squares = tiles(pixels.shape)
     tables = [_empty_tables(layout, (height, width)) for layout in layouts]
     shares = [[_part(table, tile) for table in tables] for tile in squares]
-    jobs = [(_reach(tile, parts), (tile, parts)) for tile, parts in zip(squares, shares, strict=True)]
+    jobs = [(_reach(tile, parts), (tile, parts, sideways)) for tile, parts in zip(squares, shares, strict=True)]
     plateaus: Counter[Any] = Counter()
-    impulses, sampled = [], 0
+    impulses, sampled, alike = [], 0, np.zeros((height - 1, 2 * REACH + 2), np.float32)
     for tile, parts, result in zip(squares, shares, measure_windows("survey", pixels, _measure, jobs), strict=True):
-        sums, flats, (heights, count) = result
+        sums, flats, (heights, count), products = result
+        alike[tile.top :][: len(products)] += products
         for table, part, found in zip(tables, parts, sums, strict=True):
             _store(table, _turned(tile, part.turned), part, *found)
         plateaus.update(flats)
         impulses.append(heights)
         sampled += count
-    return Survey((height, width), tables, held_values(plateaus), np.concatenate(impulses), sampled)
+    return Survey((height, width), tables, held_values(plateaus), np.concatenate(impulses), sampled, alike)
 
 
 def _empty_tables(layout: Layout, shape: tuple[int, int]) -> Tables:
@@ -120,8 +126,8 @@ def _store(tables: Tables, own: Window, part: _Part, pairs: np.ndarray, lines: n
     tables.level[own.top : own.bottom, cells], tables.texture[own.top : own.bottom, cells] = lines
 
 
-def _measure(pixels: np.ndarray, window: Window, job: tuple[Window, list[_Part]]) -> tuple[Any, ...]:
-    tile, parts = job
+def _measure(pixels: np.ndarray, window: Window, job: tuple[Window, list[_Part], bool]) -> tuple[Any, ...]:
+    tile, parts, sideways = job
     pixels = np.array(pixels, np.float32, copy=None, order="C")
     inner = pixels[tile.within(window)]
     flats, clipped = tile_plateaus(inner)
@@ -138,7 +144,9 @@ def _measure(pixels: np.ndarray, window: Window, job: tuple[Window, list[_Part]]
         _describe_lines(lines, own.top - outer.top, start, samples, part.cell, alone)
         sums.append((pairs, alone))
     impulses, sampled = sample_impulses(pixels, Window(*np.subtract(tile, [window.top] * 2 + [window.left] * 2)))
-    return sums, flats, (impulses + np.array([window.top, window.left, 0]), sampled)
+    rows = pixels[tile._replace(bottom=tile.bottom + 1 if sideways else tile.top + 1).within(window)]
+    products = likeness(rows, math.sqrt(10 * _least_roughness(rows)))
+    return sums, flats, (impulses + np.array([window.top, window.left, 0]), sampled), products
 
 
 def _least_roughness(lines: np.ndarray) -> float:

@@ -45,11 +45,6 @@ def mask_space(scanner, values, fill):
     return np.where(scanner.clearance(*np.indices(scanner.shape)) < 0, values, np.float32(fill))
 
 
-def shift_scans(values):
-    """As on old GOES imagers: scans of eight lines lie alternately two pixels to either side."""
-    return np.where(np.arange(len(values))[:, None] // 8 % 2, np.roll(values, 2, 1), np.roll(values, -2, 1))
-
-
 CASES = {
     "dark": lambda scanner: scanner.render(),
     "bright": lambda scanner: scanner.render(space=255),
@@ -62,8 +57,6 @@ CASES = {
     "lines lost as white": lambda scanner: lose_lines(scanner.render(), 255),
     "lines lost as NaN": lambda scanner: lose_lines(scanner.render(), np.nan),
     "lines repeated": lambda scanner: scanner.render()[np.arange(700) - (np.arange(700) % 23 == 9)],
-    "alternate scans shifted": lambda scanner: shift_scans(scanner.render()),
-    "alternate scans shifted, half lit": lambda scanner: shift_scans(scanner.render(sun_longitude=-70)),
     "lines garbled": lambda scanner: garble_lines(scanner.render()),
 }
 

@@ -11,12 +11,12 @@ from tests.support.raw import shift_between
 
 
 def simulated(*arguments, **options):
-    return gn.simulate(*arguments, **{"reduction": 4, "channels": ["B09"], **options}).persist()
+    return gn.simulate(*arguments, **{"reduction": 4, "bands": ["B09"], **options}).persist()
 
 
 @pytest.fixture(scope="module")
 def raw():
-    return simulated(channels=["B09", "B04"])
+    return simulated(bands=["B09", "B04"])
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +46,7 @@ def test_channels_and_scans_agree_after_normalising(raw, navigation):
     ("arguments", "options", "channel"),
     [
         ((), {"orbit": "elliptical", "faults": "pointing=0.6,drift=0.03,cloud,noise,lost", "seed": 1}, "B09"),
-        (("vissr",), {"channels": ["IR1"], "reduction": 3, "longitude": 105, "seed": 2}, "IR1"),
+        (("vissr",), {"bands": ["IR1"], "reduction": 3, "longitude": 105, "seed": 2}, "IR1"),
     ],
 )
 def test_a_moving_platform_and_a_spinner(arguments, options, channel):

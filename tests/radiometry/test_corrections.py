@@ -173,7 +173,7 @@ def test_the_command(spoiled, tmp_path):
 
 
 def test_normalize_destripes_raw_scans_of_two_sizes(tmp_path):
-    options = {"reduction": 4, "channels": ["B09", "B02"]}
+    options = {"reduction": 4, "bands": ["B09", "B02"]}
     gn.save(gn.simulate(faults="cloud,stripes,lost", **options), tmp_path / "raw.zarr")
     command = ["normalize", tmp_path / "raw.zarr", "--navigate", "none", "--json", "-o"]
     bands = json.loads(geonorm(*command, tmp_path / "with.zarr").stdout)["stripes"]["bands"]

@@ -95,7 +95,7 @@ def test_refusals(image, found):
 
 
 def test_a_raw_strip_starts_from_its_sensor_model():
-    options = {"reduction": 4, "scans": 900, "channels": ["green", "red"]}
+    options = {"reduction": 4, "scans": 900, "bands": ["green", "red"]}
     raw = gn.simulate("strip", faults="offsets=5,noise,cloud=0.4", **options)["multispectral"].to_dataset().compute()
     # The bands are 150 lines apart, far beyond this search.
     found = gn.coregister(raw, "green", search=32)

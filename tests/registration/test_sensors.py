@@ -66,7 +66,7 @@ def test_the_rpc_takes_the_offset_and_the_dem_the_hill(pleiades):
 
 
 def test_a_raw_strip_gets_its_pointing_corrected():
-    options = {"reduction": 4, "scans": 700, "channels": ["red"]}
+    options = {"reduction": 4, "scans": 700, "bands": ["red"]}
     reference = gn.warp(gn.simulate("strip", faults="cloud=0.4", **options)["multispectral/red"]).compute()
     raw = gn.simulate("strip", faults="pointing=0.03,noise,cloud=0.4", **options).compute()
     band = raw["multispectral/red"]

@@ -8,7 +8,7 @@ from geonorm_dask.service.demo import error_against_truth
 
 
 def band(faults, **options):
-    tree = gn.simulate(**{"reduction": 9, "channels": ["B09"], "faults": faults, **options})
+    tree = gn.simulate(**{"reduction": 9, "bands": ["B09"], "faults": faults, **options})
     return tree["infrared/B09"].values, tree["truth"]
 
 

@@ -1,0 +1,118 @@
+"""What a release has stored opens, whole, in every later one.
+
+stored/1 holds a sample of each format at version 1. Never make one anew: a new version gets a folder of its own.
+"""
+
+import json
+import shutil
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import geonorm_dask as gn
+from geonorm_dask.geometry.instrument import load_instrument
+from geonorm_dask.geometry.metadata import read_geometry
+from geonorm_dask.geometry.picture import Viewpoint
+from geonorm_dask.navigation import History, Navigation
+from geonorm_dask.radiometry import Corrections
+from tests.support.grids import on_grid
+from tests.support.stripes import scan_rows, texture
+
+VALUES = np.r_[np.nan, 1:48].reshape(6, 8)
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(Path(__file__).parent / "stored" / "1", tmp_path / "stored")
+
+
+@pytest.mark.parametrize("suffix", ["tif", "png", "nc", "zarr"])
+def test_a_map(stored, suffix):
+    image = gn.open(stored / f"map.{suffix}")
+    np.testing.assert_array_equal(image, VALUES)
+    assert (image.name, image.units, image.rio.crs, image.encoding["dtype"]) == ("a", "K", "EPSG:32633", "u2")
+    assert image.rio.bounds() == (500_000, 5_000_000, 500_080, 5_000_060)
+
+
+def test_bands_and_a_tree(stored):
+    bands, tree = gn.open(stored / "bands.tif"), gn.open(stored / "tree.nc")
+    np.testing.assert_array_equal(list(bands.data_vars.values()), [VALUES, VALUES + 1])
+    assert list(bands) == ["b", "a"]
+    np.testing.assert_array_equal(tree["fine/a"], VALUES)
+    np.testing.assert_array_equal(tree["coarse/b"], VALUES[::2, ::2])
+
+
+@pytest.mark.parametrize(
+    ("name", "place"),
+    [
+        ("navigated.tif", (77.11219914, -2.45688432)),
+        ("rpc.tif", (5.2, 44.2)),
+        ("swath.nc", (10.4, 49.7)),
+        ("radar.tif", (4.21438134, 0.00036615)),
+    ],
+)
+def test_geometry_beyond_a_grid(stored, name, place):
+    image = gn.open(stored / name)
+    np.testing.assert_array_equal(image["i"] if name == "radar.tif" else image, VALUES)
+    assert gn.ground_model(image).to_ground(3, 4) == pytest.approx(place, abs=1e-7)
+
+
+def test_a_picture_keeps_its_viewpoint(stored):
+    assert read_geometry(gn.open(stored / "picture.tif")).viewpoint == Viewpoint(128.2, "x")
+
+
+def test_a_raw_acquisition_with_its_navigation_and_truth(stored):
+    raw = gn.open(stored / "raw.nc")
+    assert float(raw["infrared/B09"].sum()) == 3_767_573
+    assert gn.ground_model(raw).to_ground(25, 27) == pytest.approx((64.87812778, 40.40691661), abs=1e-6)
+    assert Navigation.from_dict(json.loads(raw.attrs["geonorm_navigation"])).pointing.roll == 0.05
+    assert raw["truth"].attrs["pitch"] == pytest.approx(0.24604648)
+
+
+def test_an_instrument_with_an_orbit_and_an_attitude(stored):
+    assert load_instrument(stored / "instrument.toml").shape("1", 1) == (1, 1568)
+    tables = {"orbit": stored / "orbit.csv", "attitude": stored / "attitude.csv"}
+    raw = gn.assemble({"1": np.ones((1, 1568))}, stored / "instrument.toml", "2024-03-20T07:00:00.01", **tables)
+    assert read_geometry(raw).acquisition.telemetry.arrays["position"][0, 0] == pytest.approx(7077999.63)
+
+
+def test_corrections(stored):
+    corrections, clean = Corrections.load(stored / "corrections.nc"), texture((120, 128))
+    (spoiled := scan_rows(clean, period=4))[50] = 0
+    band = corrections.to_dict()["bands"]["a"]
+    assert (band["period"], band["defective_lines"]) == (4, {"lost": 1})
+    left = corrections.apply(xr.DataArray(spoiled, name="a")).values - clean
+    assert np.std(left[:50]) < 0.3 * np.std((spoiled - clean)[:50])
+
+
+def test_a_history_and_a_report(stored):
+    (frame,) = (history := History(stored / "history.jsonl")).navigations
+    report = Navigation.from_dict(json.loads((stored / "report.json").read_text())["navigation"])
+    assert (frame.time, frame.coast.used, len(report.landmarks)) == (datetime(2024, 5, 1, 3), 31, 3)
+    assert frame.pointing == report.pointing
+    assert history.predict("2024-05-01T03:30", {"mirror": 21.5}).pointing.roll == pytest.approx(0.1, abs=0.002)
+
+
+@pytest.mark.filterwarnings("ignore::geonorm_dask.GeonormWarning")
+def test_a_mosaic_opens_and_takes_another_scene(stored):
+    first = np.arange(1600).reshape(40, 40)
+    np.testing.assert_array_equal(gn.open(stored / "mosaic"), first)
+    gn.update_mosaic(stored / "mosaic", on_grid(first.astype("f4"), "EPSG:32633", (500_800, 5e6, 501_200, 5_000_400)))
+    whole = gn.open(stored / "mosaic")
+    np.testing.assert_array_equal(whole[:, :40], first)
+    assert [scene["status"] != "" for scene in json.loads(whole.attrs["geonorm_scenes"])] == [True, True]
+
+
+def test_a_recipe_and_its_campaign(stored):
+    ledger = stored / "recipe.campaign" / "frames.jsonl"
+    ledger.write_text(ledger.read_text().replace("FOLDER", str(stored)))
+    (stored / "map.tif").rename(stored / "away.tif")
+    assert [(frame["frame"], frame["status"]) for frame in gn.campaign_status(stored / "recipe.toml").frames] == [
+        ("map", "done")
+    ]
+    (stored / "away.tif").rename(stored / "map.tif")
+    assert gn.run_campaign(stored / "recipe.toml").processed == 1
+    np.testing.assert_allclose(gn.open(stored / "out/map.tif")[1:], VALUES[2:].reshape(2, 2, 4, 2).mean(axis=(1, 3)))
