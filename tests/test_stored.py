@@ -73,9 +73,9 @@ def test_a_raw_acquisition_with_its_navigation_and_truth(stored):
 
 
 def test_an_instrument_with_an_orbit_and_an_attitude(stored):
-    assert load_instrument(stored / "instrument.toml").shape("1", 1) == (1, 1568)
+    assert load_instrument(stored / "instrument.toml").shape("picture", 1) == (1, 1568)
     tables = {"orbit": stored / "orbit.csv", "attitude": stored / "attitude.csv"}
-    raw = gn.assemble({"1": np.ones((1, 1568))}, stored / "instrument.toml", "2024-03-20T07:00:00.01", **tables)
+    raw = gn.assemble({"picture": np.ones((1, 1568))}, stored / "instrument.toml", "2024-03-20T07:00:00.01", **tables)
     assert read_geometry(raw).acquisition.telemetry.arrays["position"][0, 0] == pytest.approx(7077999.63)
 
 
@@ -100,10 +100,12 @@ def test_a_history_and_a_report(stored):
 def test_a_mosaic_opens_and_takes_another_scene(stored):
     first = np.arange(1600).reshape(40, 40)
     np.testing.assert_array_equal(gn.open(stored / "mosaic"), first)
-    gn.update_mosaic(stored / "mosaic", on_grid(first.astype("f4"), "EPSG:32633", (500_800, 5e6, 501_200, 5_000_400)))
+    gn.update_mosaic(
+        stored / "mosaic", on_grid(first.astype("f4"), "EPSG:32633", (500_800, 5e6, 501_200, 5_000_400)), name="second"
+    )
     whole = gn.open(stored / "mosaic")
     np.testing.assert_array_equal(whole[:, :40], first)
-    assert [scene["status"] != "" for scene in json.loads(whole.attrs["geonorm_scenes"])] == [True, True]
+    assert [scene["name"] for scene in json.loads(whole.attrs["geonorm_scenes"])] == ["first", "second"]
 
 
 def test_a_recipe_and_its_campaign(stored):
