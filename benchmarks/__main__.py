@@ -5,6 +5,10 @@ import sys
 from pathlib import Path
 
 everything = sorted(path.stem for path in Path(__file__).parent.glob("*_*.py") if not path.stem.startswith("_"))
-for name in sys.argv[1:] or everything:
-    print(f"== {name}", flush=True)
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
+failed = []
+for job in sys.argv[1:] or [*everything, "coregister_speed --paper"]:
+    print(f"== {job}", flush=True)
+    name, *flags = job.split()
+    if subprocess.run([sys.executable, "-u", "-m", f"benchmarks.{name}", *flags]).returncode:
+        failed.append(job)
+sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)

@@ -1,4 +1,4 @@
-"""The real pair from file to file beside one GDAL reprojection of it, and the memory at ten times the area."""
+"""The real pair from file to file beside one GDAL reprojection of it, and the memory at ten and forty times the area."""
 
 import resource
 import sys
@@ -52,5 +52,5 @@ if __name__ == "__main__":
             [*GEONORM, "register", moving, "--reference", reference, "-o", out, "--overwrite", "--quiet"]
         )
         print(f"GDAL {theirs:.1f} CPU s; register {ours:.1f}, {ours / theirs:.1f}x")
-        for side in (3000, 9500):
+        for side in (3000, 9500, 19_000):
             memory(Path(name), side)

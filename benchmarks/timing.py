@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import resource
 import statistics
 import time
+from functools import partial
 
 import psutil
 
@@ -22,10 +24,15 @@ def median_seconds(contenders, repeats=5):
     return {name: statistics.median(values) for name, values in times.items()}
 
 
-def run_measured(command):
-    """The wall time of a command, and the peak of the resident memory of it and its children together."""
+def run_measured(command, cap=None, **variables):
+    """The wall time of a command, and the peak of the resident memory of it and its children together.
+
+    With a `cap`, a process fails if it allocates more bytes than that.
+    """
     start, peak = time.perf_counter(), 0
-    process = psutil.Popen([str(part) for part in command], env={**os.environ, "DASK_NUM_WORKERS": str(THREADS)})
+    limit = cap and partial(resource.setrlimit, resource.RLIMIT_DATA, (int(cap), int(cap)))
+    environment = {**os.environ, "DASK_NUM_WORKERS": str(THREADS), **variables}
+    process = psutil.Popen([str(part) for part in command], env=environment, preexec_fn=limit)
     while process.poll() is None:
         with contextlib.suppress(psutil.Error):
             peak = max(peak, sum(member.memory_info().rss for member in [process, *process.children(recursive=True)]))

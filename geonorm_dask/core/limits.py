@@ -23,8 +23,8 @@ HASHED_BYTES = 32 * 2**20
 GRID_PIXELS = 20_000_000_000
 GRID_SIDE = 2_000_000
 
-#: The largest table or other text file. A month of attitude at 1 Hz is 250 MB.
-TEXT_BYTES = 500_000_000
+#: The largest table or other text file. A day of gyro readings at 20 Hz is 150 MB.
+TEXT_BYTES = 250_000_000
 
 
 def check_size(what: object, shape: Sequence[int]) -> None:

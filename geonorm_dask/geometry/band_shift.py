@@ -41,7 +41,12 @@ class BandShift(Mapping):
 
     @property
     def _tables(self) -> tuple[Any, ...]:
-        return self.affine, self.profile, self.wobble, self.relief, 1 / self.step, self.origins
+        """Contiguous and writable, so that each kernel is compiled once."""
+        tables = (
+            np.require(table, requirements=["C", "W"])
+            for table in (self.affine, self.profile, self.wobble, self.relief)
+        )
+        return *tables, 1 / self.step, self.origins
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> Pair:
         found = self.trace(rows, columns)
@@ -66,15 +71,15 @@ class BandShift(Mapping):
         return Window(math.floor(top), math.ceil(bottom) + 1, math.floor(left), math.ceil(right) + 1)
 
     def part(self, tile: Window) -> "BandShift":
-        """The same mapping within a tile, with only that part of the tables."""
+        """The same mapping within a tile, with views of that part of the tables, so that a graph holds no copy."""
         column, line, top, left = self.origins
         nodes, columns = self.nodes(tile), _span(tile.left - 1, tile.right + 1, column, self.profile.shape[1])
         down, across = _span(*nodes[:2], top, self.relief.shape[0]), _span(*nodes[2:], left, self.relief.shape[1])
-        smaller = replace(self, profile=self.profile[:, columns].copy(), relief=self.relief[down, across].copy())
+        smaller = replace(self, profile=self.profile[:, columns], relief=self.relief[down, across])
         low, high = smaller._steady_range(tile)[:, 0]
         lines = _span(math.floor(low) - _SPARE_LINES, math.ceil(high) + _SPARE_LINES, line, self.wobble.shape[1])
         origins = column + columns.start, line + lines.start, top + down.start, left + across.start
-        return replace(smaller, wobble=self.wobble[:, lines].copy(), origins=origins)
+        return replace(smaller, wobble=self.wobble[:, lines], origins=origins)
 
     def _steady_range(self, tile: Window) -> np.ndarray:
         corners = np.array([(row, column, 1) for row in tile[:2] for column in tile[2:]]) @ self.affine.T

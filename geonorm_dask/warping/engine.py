@@ -15,7 +15,7 @@ from dask.base import tokenize
 from dask.task_spec import Task
 
 from geonorm_dask.core.blocks import Pixels, Window, WindowReader, edges
-from geonorm_dask.core.gathering import from_tasks
+from geonorm_dask.core.gathering import fills_output, from_tasks
 from geonorm_dask.core.limits import BLOCK_SIDE, HASHED_BYTES, PLANES_PER_TASK
 
 
@@ -67,8 +67,15 @@ class Engine(ABC):
                 task = self._task(
                     Job(key, place, tile, planes, pixels.dtype, method, partial(reader.node, leading=leading), graph)
                 )
-                graph[key] = Task(key, np.full, (*planes, *tile.shape), np.nan, pixels.dtype) if task is None else task
+                graph[key] = Task(key, blank, (*planes, *tile.shape), pixels.dtype) if task is None else task
         return from_tasks(name, graph, (*leading_chunks, *self.chunks), pixels.dtype, (pixels, *self._inputs))
+
+
+@fills_output
+def blank(shape: tuple[int, ...], dtype: np.dtype, output: np.ndarray | None = None) -> np.ndarray:
+    output = np.empty(shape, dtype) if output is None else output
+    output.fill(np.nan)
+    return output
 
 
 def _few_planes_per_block(pixels: Pixels) -> tuple[Pixels, tuple[tuple[int, ...], ...]]:

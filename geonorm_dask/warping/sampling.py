@@ -6,6 +6,8 @@ loop a pixel takes depends on that pixel and its cell alone, so no chunking can 
 """
 
 import math
+from itertools import product
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -37,15 +39,11 @@ def resample(
         planes = np.ascontiguousarray(planes)
         plane_step, row_step = window.size, window.shape[1]
     output = np.empty((*pixels.shape[:-2], *tile.shape), pixels.dtype) if output is None else output
-    starts = np.maximum(cells.corners, (tile.top, tile.left))
-    stops = np.minimum(cells.corners + cells.sizes[:, None], (tile.bottom, tile.right))
-    if (stops - starts).prod(axis=1).sum() < tile.size:
-        output.fill(np.nan)
     layout = tuple(int(value) for value in (window.top, window.left, *window.shape, row_step, plane_step))
     corners = cells.corners - (tile.top, tile.left)
-    steps = np.array(output.strides) // output.itemsize
-    firsts = np.array([np.dot(index, steps[:-2]) for index in np.ndindex(output.shape[:-2])], np.int64)
-    frame = int(tile.shape[0]), int(tile.shape[1]), int(steps[-2])
+    *leading, row_step, _ = (step // output.itemsize for step in output.strides)
+    firsts = np.array([sum(map(mul, index, leading)) for index in product(*map(range, output.shape[:-2]))], np.int64)
+    frame = int(tile.shape[0]), int(tile.shape[1]), row_step
     source, target = _flat(planes, writeable=False), _flat(output, writeable=True)
     _warp_cells(source, layout, corners, cells.sizes, cells.nodes, cells.extents, method, target, firsts, frame)
     return output
@@ -53,7 +51,7 @@ def resample(
 
 def _flat(array: np.ndarray, writeable: bool) -> np.ndarray:
     """One line over an array's memory, so that a window of a larger array needs neither a copy nor its own kernel."""
-    length = int(np.dot(np.array(array.shape) - 1, array.strides)) // array.itemsize + 1
+    length = (sum(map(mul, array.shape, array.strides)) - sum(array.strides)) // array.itemsize + 1
     return as_strided(array, (length,), (array.itemsize,), writeable=writeable)
 
 
@@ -112,6 +110,7 @@ def _warp_cells(
     places, weights = np.empty((4, _LONGEST_ROW)), np.empty((2, _MOST_TAPS))
     offsets, fractions = np.empty(_LONGEST_ROW, np.uint32), np.empty((2, _LONGEST_ROW), source.dtype)
     polynomials = np.empty((_LONGEST_RUN, 4, 5, 5))
+    _blank_unless_covered(corners, sizes, output, firsts, frame)
     start = 0
     while start < len(sizes):
         # Cells that stand side by side are done row by row together, so that memory is read in order.
@@ -138,6 +137,21 @@ def _warp_cells(
                         placed = True
                     _general_row(pixels, layout, places[:, first:], fast, method, weights, values)
         start = stop
+
+
+@helper
+def _blank_unless_covered(
+    corners: np.ndarray, sizes: np.ndarray, output: np.ndarray, firsts: np.ndarray, frame: Any
+) -> None:
+    covered = 0
+    for cell in range(len(sizes)):
+        top, left, size = corners[cell, 0], corners[cell, 1], sizes[cell]
+        covered += (min(top + size, frame[0]) - max(top, 0)) * (min(left + size, frame[1]) - max(left, 0))
+    for plane in range(len(firsts) if covered < frame[0] * frame[1] else 0):
+        for row in range(frame[0]):
+            values = output[firsts[plane] + row * frame[2] :]
+            for j in range(frame[1]):
+                values[j] = np.nan
 
 
 @helper

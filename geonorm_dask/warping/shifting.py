@@ -8,7 +8,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.compiling import kernel
 from geonorm_dask.geometry.band_shift import BandShift
-from geonorm_dask.warping.engine import Engine, Job
+from geonorm_dask.warping.engine import Engine, Job, blank
 from geonorm_dask.warping.filters import RADII
 from geonorm_dask.warping.graph import Warp
 from geonorm_dask.warping.lattice import Lattice
@@ -63,7 +63,7 @@ class ChainedWarp(Warp):
         part = self._shift.part(piece.window)
         window = _window(part, piece.window, self._source_shape, job.method, max(part.scales))
         if not window.size:
-            return Task(key, np.full, (*job.planes, *piece.tile.shape), np.nan, job.dtype)
+            return Task(key, blank, (*job.planes, *piece.tile.shape), job.dtype)
         model = f"warp-model-{self._token}"
         job.graph[model] = DataNode(model, self._lattice)
         work = DataNode(None, (piece.tile, window, part))

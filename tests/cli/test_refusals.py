@@ -8,13 +8,12 @@ import sys
 
 import numpy as np
 import pytest
-import rasterio
 import xarray as xr
 from PIL import Image
 
 import geonorm_dask as gn
 from tests.support.commands import geonorm
-from tests.support.grids import noise, on_grid
+from tests.support.grids import noise, on_grid, sparse
 
 # BAD is the file under trial.
 IMAGE_COMMANDS = [
@@ -171,14 +170,6 @@ def test_a_late_failure_takes_the_other_outputs_with_it(folder, monkeypatch):
     earlier = (folder / "other.tif").read_bytes()
     refusal(folder, "destripe good.tif -o other.tif --quality-map q.tif --save-corrections c.nc --overwrite")
     assert (folder / "other.tif").read_bytes() == earlier
-
-
-def sparse(path, side):
-    """A huge GeoTIFF of a few megabytes, with pixels in one corner."""
-    profile = {"width": side, "height": side, "count": 1, "dtype": "uint8", "crs": "EPSG:4326", "nodata": 0}
-    profile |= {"tiled": True, "blockxsize": 2048, "blockysize": 2048, "sparse_ok": True, "compress": "deflate"}
-    with rasterio.open(path, "w", transform=rasterio.Affine(80 / side, 0, 0, 0, -80 / side, 80), **profile) as file:
-        file.write(np.full((2048, 2048), 7, "u1"), 1, window=((0, 2048), (0, 2048)))
 
 
 def test_a_header_that_claims_too_much(folder):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyproj
+import rasterio
 import rioxarray  # noqa: F401
 import xarray as xr
 
@@ -41,3 +42,11 @@ def proj_positions(source, target):
     x, y = np.where(np.isfinite(x + y), (x, y), np.nan)
     axes = source.y.values, source.x.values
     return np.stack([(value - axis[0]) / (axis[1] - axis[0]) for value, axis in zip((y, x), axes, strict=True)])
+
+
+def sparse(path, side):
+    """A huge GeoTIFF of a few megabytes, with pixels in one corner."""
+    profile = {"width": side, "height": side, "count": 1, "dtype": "uint8", "crs": "EPSG:4326", "nodata": 0}
+    profile |= {"tiled": True, "blockxsize": 2048, "blockysize": 2048, "sparse_ok": True, "compress": "deflate"}
+    with rasterio.open(path, "w", transform=rasterio.Affine(80 / side, 0, 0, 0, -80 / side, 80), **profile) as file:
+        file.write(np.full((2048, 2048), 7, "u1"), 1, window=((0, 2048), (0, 2048)))
