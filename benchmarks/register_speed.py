@@ -1,4 +1,4 @@
-"""The real pair from file to file beside one GDAL reprojection of it, and the memory at ten and forty times the area."""
+"""The real pair from file to file beside one GDAL reprojection of it, and the memory for larger scenes."""
 
 import resource
 import sys

@@ -4,17 +4,19 @@ import bisect
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from itertools import pairwise, product
 from typing import Any, NamedTuple, TypeAlias
 
 import dask.array as da
 import numpy as np
+from dask._task_spec import convert_legacy_graph
 from dask.array.core import normalize_chunks
 from dask.base import get_scheduler, tokenize
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from dask.utils import key_split
 
 from geonorm_dask.core.cluster import stage
@@ -22,6 +24,8 @@ from geonorm_dask.core.gathering import from_tasks
 from geonorm_dask.core.limits import BLOCK_SIDE
 
 Pixels: TypeAlias = np.ndarray | da.Array
+
+_MOST_OWN_TASKS = 40  # for each block that a task reads
 
 
 class Window(NamedTuple):
@@ -117,6 +121,25 @@ class WindowReader:
                         place = wanted
                     places.append(place)
         return Task(None, _assemble, window, places, List(*parts))
+
+    @cached_property
+    def _graph(self) -> dict[Any, Any]:
+        return dict(convert_legacy_graph(dict(self.pixels.dask))) if isinstance(self.pixels, da.Array) else {}
+
+    def alone(self, task: Task) -> Task:
+        """The task with its own copy of the work that makes its blocks, unless that reaches far beyond them.
+
+        Where thousands of tasks share blocks and lead to one result, Dask takes them in a scattered order and
+        holds a third of the image. Making the shared blocks again costs less.
+        """
+        own, waiting = {}, list(task.dependencies)
+        while waiting:
+            if isinstance(node := self._graph.get(key := waiting.pop()), Task | Alias) and key not in own:
+                own[key] = node
+                waiting += node.dependencies
+            if len(own) > _MOST_OWN_TASKS * len(task.dependencies):
+                return task
+        return Task.fuse(*own.values(), task, key=task.key) if own else task
 
 
 def _overlapping(boundaries: list[int], start: int, stop: int) -> Iterator[tuple[int, int, int]]:

@@ -30,6 +30,7 @@ class Job(NamedTuple):
     method: int
     read: Callable[[Window], Task]
     graph: dict[Any, Any]
+    alone: Callable[[Task], Task]
 
 
 class Engine(ABC):
@@ -64,9 +65,8 @@ class Engine(ABC):
             leading = index if isinstance(pixels, da.Array) else tuple(slice(*span) for _, span in group)
             for place, tile in self._tiles.items():
                 key = (name, *index, *place)
-                task = self._task(
-                    Job(key, place, tile, planes, pixels.dtype, method, partial(reader.node, leading=leading), graph)
-                )
+                read = partial(reader.node, leading=leading)
+                task = self._task(Job(key, place, tile, planes, pixels.dtype, method, read, graph, reader.alone))
                 graph[key] = Task(key, blank, (*planes, *tile.shape), pixels.dtype) if task is None else task
         return from_tasks(name, graph, (*leading_chunks, *self.chunks), pixels.dtype, (pixels, *self._inputs))
 

@@ -15,6 +15,9 @@ from geonorm_dask.warping.lattice import Lattice
 from geonorm_dask.warping.plan import Block, Piece, plan_blocks
 from geonorm_dask.warping.sampling import resample
 
+# The parts of a block share the source's blocks up to this many, and beyond it each makes its own.
+_SHARING_PIECES = 4
+
 
 class Warp(Engine):
     """The engine for any `Mapping`."""
@@ -45,7 +48,8 @@ class Warp(Engine):
             return self._piece_task(job.key, job, 0, pieces[0])
         keys = [(f"warp-part-{job.key[0][5:]}", *job.key[1:], number) for number in range(len(pieces))]
         for number, (key, piece) in enumerate(zip(keys, pieces, strict=True)):
-            job.graph[key] = self._piece_task(key, job, number, piece)
+            task = self._piece_task(key, job, number, piece)
+            job.graph[key] = job.alone(task) if len(pieces) > _SHARING_PIECES else task
         tiles, parts = [piece.tile for piece in pieces], List(*map(TaskRef, keys))
         return Task(job.key, _join, job.tile, job.planes, job.dtype, tiles, parts) if pieces else None
 

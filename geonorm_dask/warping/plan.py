@@ -58,17 +58,23 @@ def _bounded_parts(
     window = source_window(lattice, cells, radius)
     if window.size == 0:
         return
-    if window.size <= WINDOW_PIXELS or max(tile.shape) <= EXACT_SIZE:
+    # The window of part of a cell would be that of the whole.
+    if window.size <= WINDOW_PIXELS or len(cells.sizes) == 1 or max(tile.shape) <= EXACT_SIZE:
         yield tile, window, cells
         return
-    if tile.shape[0] >= tile.shape[1]:
-        middle = (tile.top + tile.bottom) // 2
-        halves = tile._replace(bottom=middle), tile._replace(top=middle)
+    (row, down), (column, across) = _coarsest_edge(tile.top, tile.bottom), _coarsest_edge(tile.left, tile.right)
+    if down >= across:
+        halves = tile._replace(bottom=row), tile._replace(top=row)
     else:
-        middle = (tile.left + tile.right) // 2
-        halves = tile._replace(right=middle), tile._replace(left=middle)
+        halves = tile._replace(right=column), tile._replace(left=column)
     for half in halves:
         yield from _bounded_parts(lattice, cells, half, radius)
+
+
+def _coarsest_edge(start: int, stop: int) -> tuple[int, int]:
+    """The place between two others that is a multiple of the highest power of two, and so cuts the fewest cells."""
+    power = (start ^ (stop - 1)).bit_length() - 1
+    return (stop - 1) >> max(power, 0) << max(power, 0), power
 
 
 def source_window(lattice: Lattice, cells: Cells, radius: float) -> Window:

@@ -47,6 +47,6 @@ def proj_positions(source, target):
 def sparse(path, side):
     """A huge GeoTIFF of a few megabytes, with pixels in one corner."""
     profile = {"width": side, "height": side, "count": 1, "dtype": "uint8", "crs": "EPSG:4326", "nodata": 0}
-    profile |= {"tiled": True, "blockxsize": 2048, "blockysize": 2048, "sparse_ok": True, "compress": "deflate"}
+    profile |= {"tiled": True, "blockxsize": 512, "blockysize": 512, "sparse_ok": True, "compress": "deflate"}
     with rasterio.open(path, "w", transform=rasterio.Affine(80 / side, 0, 0, 0, -80 / side, 80), **profile) as file:
         file.write(np.full((2048, 2048), 7, "u1"), 1, window=((0, 2048), (0, 2048)))

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import geonorm_dask as gn
-from geonorm_dask.warping import plan
+from geonorm_dask.warping import graph, plan
 from tests.support.grids import geos, noise, on_disk_grid, on_grid
 
 
@@ -93,21 +93,42 @@ def test_output_chunks_are_sized_from_the_output():
 def test_the_graph_grows_linearly():
     def tasks(size):
         source = on_disk_grid(da.zeros((size, size), chunks=1024, dtype="f4"))
-        graph = gn.warp(source, crs="EPSG:4326", resolution=120 / size, bounds=(-60, -60, 60, 60)).data.dask
-        return sum(len(dask.core.get_dependencies(graph, key)) + 1 for key in graph)
+        found = gn.warp(source, crs="EPSG:4326", resolution=120 / size, bounds=(-60, -60, 60, 60)).data.dask
+        return sum(len(dask.core.get_dependencies(found, key)) + 1 for key in found)
 
     assert tasks(16384) < 5 * tasks(8192)
 
 
-def test_strong_shrinking_is_done_in_bounded_parts(monkeypatch):
+def test_strong_shrinking_is_done_in_bounded_parts(monkeypatch, on_cluster):
     source = on_disk_grid(noise((1500, 1500))).chunk(256)
     expected = gn.warp(source, crs="EPSG:4326", resolution=1.1).values
     monkeypatch.setattr(plan, "WINDOW_PIXELS", 400_000)
     warped = gn.warp(source, crs="EPSG:4326", resolution=1.1)
-    windows = [task.args[0].args[0] for key, task in warped.data.dask.items() if key[0].startswith("warp-part")]
-    assert len(windows) > 6
-    assert all(window.size <= 400_000 for window in windows)
+    with on_cluster():
+        np.testing.assert_array_equal(warped.values, expected)
+        np.testing.assert_array_equal(gn.warp(source.persist(), crs="EPSG:4326", resolution=1.1).values, expected)
+    sizes, resample = [], graph.resample
+    monkeypatch.setattr(graph, "resample", lambda pixels, *rest: sizes.append(pixels.size) or resample(pixels, *rest))
     np.testing.assert_array_equal(warped.values, expected)
+    assert len(sizes) > 6
+    assert max(sizes) <= 400_000
+
+
+def test_strong_shrinking_holds_a_small_share_of_the_source(monkeypatch):
+    source = on_grid(
+        da.arange(12_000, chunks=400, dtype="f4")[:, None] + da.zeros((1, 12_000), "f4", chunks=400),
+        "EPSG:4326",
+        (0, 0, 8, 8),
+    )
+    monkeypatch.setattr(plan, "WINDOW_PIXELS", 3_000_000)
+    warped = gn.warp(source, resolution=0.008, resampling="average")
+    gn.warp(source[:99, :99], resolution=0.008, resampling="average").compute()  # compiles
+    tracemalloc.start()
+    try:
+        assert float(warped.compute(num_workers=2).mean()) == pytest.approx(5999.5, abs=0.5)
+        assert tracemalloc.get_traced_memory()[1] < 0.15 * source.nbytes
+    finally:
+        tracemalloc.stop()
 
 
 def test_leading_dimensions_and_metadata_are_carried():
