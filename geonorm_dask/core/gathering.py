@@ -5,8 +5,10 @@ kernel half of the time.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, TypeVar
 
+import dask
 import dask.array as da
 import numpy as np
 from dask import threaded
@@ -33,9 +35,34 @@ def from_tasks(name: str, tasks: dict[Any, Any], chunks: Chunks, dtype: Any, inp
     lazy = [array for array in inputs if isinstance(array, da.Array)]
     graph = HighLevelGraph.from_collections(name, _Blocks(tasks, chunks, np.dtype(dtype)), dependencies=lazy)
     array = da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+    return _with_optimizer(array) if _keeps_order() else array
+
+
+def _with_optimizer(array: da.Array) -> da.Array:
     # Set on the object, since xarray refuses to compute a subclass of Dask's array beside a plain one.
-    array.__dask_optimize__ = _optimize
+    array.__dask_optimize__ = _Optimizer()
     return array
+
+
+class _Optimizer:
+    """It equals Dask's own, because `dask.compute` groups its arguments by optimizer, and returns them so grouped."""
+
+    def __call__(self, graph: Any, keys: Any, **options: Any) -> Any:
+        return da.Array.__dask_optimize__(_gathering(graph, keys), keys, **options)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Optimizer) or other is da.Array.__dask_optimize__
+
+    def __hash__(self) -> int:
+        return hash(da.Array.__dask_optimize__)
+
+
+@cache
+def _keeps_order() -> bool:
+    """A Dask that told the optimizers apart might swap the bands of a dataset. It then keeps its own."""
+    first, second, third = (da.from_array(np.array([number])) for number in range(3))
+    arrays = _with_optimizer(first), second, _with_optimizer(third)
+    return bool(np.array_equal(dask.compute(*arrays, scheduler=dask.get, callbacks=[]), [[0], [1], [2]]))
 
 
 class _Blocks(MaterializedLayer):
@@ -54,7 +81,7 @@ class _Place:
         return _Place, ()
 
 
-def _optimize(graph: Any, keys: Any, **options: Any) -> Any:
+def _gathering(graph: Any, keys: Any) -> Any:
     """Only a graph that ends by joining the blocks is changed, so `persist` and `to_delayed` are Dask's own."""
     if isinstance(graph, HighLevelGraph) and get_scheduler(cls=da.Array) is threaded.get:
         layers = dict(graph.layers)
@@ -65,7 +92,7 @@ def _optimize(graph: Any, keys: Any, **options: Any) -> Any:
                 if isinstance(layers.get(name), _Blocks):
                     layers[name], layers[key] = _in_place(name, layers[name], join)
         graph = HighLevelGraph(layers, graph.dependencies)
-    return da.Array.__dask_optimize__(graph, keys, **options)
+    return graph
 
 
 def _in_place(name: str, layer: _Blocks, join: Task) -> tuple[MaterializedLayer, MaterializedLayer]:

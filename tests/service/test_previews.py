@@ -41,4 +41,4 @@ def test_the_command(data, tmp_path):
     files = [data / f"sentinel2/s2_B0{number}.tif" for number in (2, 3, 4)]
     assert geonorm("preview", *files, "--bands", "3,2,1", "--size", 200, "-o", tmp_path / "a.jpg").exit_code == 0
     assert np.asarray(Image.open(tmp_path / "a.jpg")).shape == (195, 193, 3)
-    assert "must end in" in geonorm("preview", files[0], "-o", tmp_path / "a.tif").stderr
+    assert "Use .png" in geonorm("preview", files[0], "-o", tmp_path / "a.tif").stderr

@@ -44,10 +44,15 @@ def test_a_cluster_and_every_way_of_computing_give_the_same_bits(on_cluster):
 
 def test_a_warp_computes_beside_plain_arrays_and_results_share_no_memory():
     warped = gn.warp(partial_disk(), crs="EPSG:4326", chunks=200)
-    both = xr.Dataset({"a": warped, "again": warped, "b": warped + 1}).compute()
-    np.testing.assert_array_equal(both.a + 1, both.b)
-    np.testing.assert_array_equal(both.a, both.again)
-    assert not np.shares_memory(both.a.values, warped.values)
+    other = gn.warp(partial_disk() * 0, crs="EPSG:4326", chunks=200)
+    bands = {"a": warped, "plain": warped + 1, "other": other, "last": other + 3, "again": warped}
+    expected = {name: band.values for name, band in bands.items()}
+    for names in (list(bands), list(bands)[1:]):
+        lazy = xr.Dataset({name: bands[name] for name in names})
+        for found in (lazy.compute(), lazy.persist(), lazy.compute(scheduler="sync")):
+            for name in names:
+                np.testing.assert_array_equal(found[name], expected[name])
+    assert not np.shares_memory(warped.values, warped.values)
 
 
 def test_computing_on_threads_holds_the_result_only_once():
