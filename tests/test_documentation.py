@@ -153,7 +153,8 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
     for page in pages:
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-            assert (target := page.parent / name if name else page).exists(), f"{page.name}: {name}"
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name}: {name}"
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else []
             anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
             assert not anchor or anchor in anchors, f"{page.name}: {name}#{anchor}"

@@ -107,6 +107,18 @@ class Vectors:
         return total
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to fetch an element of a flat array. The index may lie outside it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        Vectors(builder).prefetch(
+            context.make_array(signature.args[0])(context, builder, arguments[0]).data, arguments[1]
+        )
+
+    return types.void(array, types.int64), generate
+
+
 def _interpolator(cubics: Cubics | None, lanes: int) -> Any:
     side = 2 if cubics is None else 4
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geonorm_dask.core.compiling import helper, inlined, kernel
+from geonorm_dask.core.vectors import prefetch
 from geonorm_dask.geometry.swath_survey import CELL
 from geonorm_dask.warping.filters import BILINEAR, NEAREST, sample_at
 
@@ -20,6 +21,7 @@ _WIDEST_JOIN = 3.0
 _MARGIN = 1e-6
 # So that their triangles stay in the processor's cache.
 _PATCHES_AT_ONCE = 2048
+_SPANS_AHEAD = 8
 
 
 class Rules(NamedTuple):
@@ -278,6 +280,7 @@ def _fill_spans(
         )
         for index in range(starts[k], starts[k + 1]):
             row, start, stop = spans[index, 0], spans[index, 1], spans[index, 2] + 1
+            _fetch_span(spans, min(index + _SPANS_AHEAD, starts[-1] - 1), tile, sums.shape[1], flat)
             span = t[10] + (row - t[4]) * t[12], t[11] + (row - t[4]) * t[13], t[14], t[15], t[5]
             origin, done = 2 * ((row - tile[0]) * sums.shape[1] - tile[2]), bilinear
             for column in range(start, stop if bilinear else start):
@@ -293,6 +296,16 @@ def _fill_spans(
                 if not (bilinear and abs(_between(pixels, width, at, down, across)) < np.inf):
                     value = _sample(pixels, width, (first - line, first, int(t[1])), at, down, across, rules, weights)
                     _add(value, weight, rules.method, flat[origin + 2 * column :])
+
+
+@inlined
+def _fetch_span(spans: np.ndarray, index: int, tile: Any, width: int, flat: np.ndarray) -> None:
+    """Each span lies in another row of the sums, and would wait for memory."""
+    origin = (spans[index, 0] - tile[0]) * width - tile[2]
+    first, last = origin + spans[index, 1], origin + spans[index, 2]
+    prefetch(flat, 2 * first)
+    prefetch(flat, first + last)
+    prefetch(flat, 2 * last)
 
 
 @inlined
