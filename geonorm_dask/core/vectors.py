@@ -4,6 +4,7 @@ numba leaves loops with scattered reads scalar. Gather instructions are slow on 
 are read by one plain load and sorted by shuffles.
 """
 
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,6 +38,8 @@ def row_interpolator(cubics: Cubics | None) -> Any:
         for j in range(whole, len(values)):
             one(pixels, stride, starts, downs, rights, values, j, below)
 
+    # numba names machine code after the function, and two of one name from different caches would be taken for one.
+    row.__qualname__ += f"_{zlib.crc32(repr(cubics).encode()):08x}"
     return inlined(row)
 
 
