@@ -2,8 +2,8 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, is_dataclass
-from functools import wraps
+from dataclasses import asdict, dataclass, is_dataclass
+from functools import cached_property, wraps
 from pathlib import Path
 from typing import Annotated, Any, get_args, get_origin
 
@@ -55,15 +55,19 @@ class Grid:
     def given(self) -> bool:
         return any(value is not None for value in (self.crs, self.resolution, self.bounds, self.like))
 
+    @cached_property
+    def _template(self) -> Any:
+        return self.like and gn.open(self.like)
+
     def options(self) -> dict[str, Any]:
-        return {**vars(self), "like": self.like and gn.open(self.like)}
+        return {**asdict(self), "like": self._template}
 
     def check(self, image: Any, usual_crs: Any = None) -> None:
         """Before a long measurement."""
         from geonorm_dask.warping.choosing import check_grid
 
-        like = self.options()["like"]
-        check_grid(image, like, self.crs or (usual_crs if like is None else None), self.resolution, self.bounds)
+        crs = self.crs or (None if self.like else usual_crs)
+        check_grid(image, self._template, crs, self.resolution, self.bounds)
 
     def for_file(self, process: Callable[..., Any], output: Path) -> Any:
         from geonorm_dask.service.files import grid_for_file
@@ -89,7 +93,7 @@ Saving = Annotated[Writing, "dtype"]
 Reporting = Annotated[Saving, "report"]
 
 
-def command(app: typer.Typer, function: Callable[..., None], name: str | None = None) -> None:
+def command(app: typer.Typer, function: Callable[..., None]) -> None:
     """Add a command. A group that is annotated with the names of fields offers only those."""
     signature = inspect.signature(function)
     groups = {key: found for key, item in signature.parameters.items() if (found := _group(item.annotation))}
@@ -107,7 +111,7 @@ def command(app: typer.Typer, function: Callable[..., None], name: str | None = 
     ]
     spread.__signature__ = signature.replace(parameters=flags)  # type: ignore[attr-defined]
     spread.__annotations__ = {item.name: item.annotation for item in flags}
-    app.command(name)(spread)
+    app.command()(spread)
 
 
 def _group(annotation: Any) -> tuple[Any, list[inspect.Parameter]] | None:

@@ -21,7 +21,7 @@ from geonorm_dask.geometry.picture import Picture
 from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.geometry.scanner import ScanView
 from geonorm_dask.geometry.swath_survey import SwathSurvey
-from geonorm_dask.geometry.view import DiskView
+from geonorm_dask.geometry.view import DRIFT_SPAN, DiskView
 
 Resolution = float | Sequence[float] | None
 Source = Grid | DiskView | RpcView | ScanView
@@ -31,7 +31,7 @@ _RUNAWAY = 12
 _SAMPLES = 129
 # Metres across which one UTM zone serves.
 _ONE_ZONE = 8e5
-_DISK_DEGREES = 17.4
+_DISK_DEGREES = math.degrees(DRIFT_SPAN)
 
 
 class _TooLargeError(GeonormError):

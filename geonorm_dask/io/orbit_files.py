@@ -9,7 +9,7 @@ import numpy as np
 from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.text import read_text
 from geonorm_dask.core.times import leap_seconds
-from geonorm_dask.io.tables import Table, read_table
+from geonorm_dask.io.tables import Table, parse_table, read_table
 
 _NAMES = "x", "y", "z", "vx", "vy", "vz"
 _BEHIND_TAI = {"TAI": 0, "GPS": 19, "GAL": 19, "QZS": 19, "IRN": 19, "BDT": 33, "ccc": 19}
@@ -17,7 +17,10 @@ _BEHIND_TAI = {"TAI": 0, "GPS": 19, "GAL": 19, "QZS": 19, "IRN": 19, "BDT": 33, 
 
 def read_orbit(source: Any, satellite: str | None = None) -> Table:
     """A file is known by its content. Anything else is as for `read_table`."""
-    text = read_text(source, "orbit", "replace").lstrip() if isinstance(source, str | os.PathLike) else ""
+    if not isinstance(source, str | os.PathLike):
+        return read_table(source, "orbit")
+    whole = read_text(source, "orbit", "replace")
+    text = whole.lstrip()
     try:
         if text.startswith("<"):
             return _earth_explorer(text)
@@ -25,7 +28,7 @@ def read_orbit(source: Any, satellite: str | None = None) -> Table:
             return _sp3(text.splitlines(), satellite)
     except (ValueError, OverflowError, ElementTree.ParseError) as error:
         raise GeonormError(f"Cannot read the orbit file {source}: {str(error).rstrip('.')}.") from error
-    return read_table(source, "orbit")
+    return parse_table(whole, f"orbit file {source}")
 
 
 def _earth_explorer(text: str) -> Table:

@@ -29,8 +29,12 @@ def read_table(source: Any, what: str) -> Table:
         names = [*source.keys(), *getattr(source, "coords", ())]
         return {str(name).lower(): np.atleast_1d(source[name]) for name in names}
     text = read_text(source, what, "replace")  # another encoding spoils only a title or a unit
+    return parse_table(text, f"{what} file {source}")
+
+
+def parse_table(text: str, label: str) -> Table:
     lines = [line for line in text.splitlines() if line.strip(' ,;\t"') and line[0] != "#"]
-    names, rows = _split(lines, f"{what} file {source}")
+    names, rows = _split(lines, label)
     cells = zip(names, zip(*rows, strict=True), strict=True)
     table = {_plain(name): np.array(plain_numbers(column)) for name, column in cells if name}
     if "date" in table:

@@ -78,7 +78,8 @@ def survey(pixels: da.Array, layouts: Sequence[Layout], sideways: bool = False) 
     impulses, sampled, alike = [], 0, np.zeros((height - 1, 2 * REACH + 2), np.float32)
     for tile, parts, result in zip(squares, shares, measure_windows("survey", pixels, _measure, jobs), strict=True):
         sums, flats, (heights, count), products = result
-        alike[tile.top :][: len(products)] += products
+        if sideways:
+            alike[tile.top :][: len(products)] += products
         for table, part, found in zip(tables, parts, sums, strict=True):
             _store(table, _turned(tile, part.turned), part, *found)
         plateaus.update(flats)
@@ -144,8 +145,8 @@ def _measure(pixels: np.ndarray, window: Window, job: tuple[Window, list[_Part],
         _describe_lines(lines, own.top - outer.top, start, samples, part.cell, alone)
         sums.append((pairs, alone))
     impulses, sampled = sample_impulses(pixels, Window(*np.subtract(tile, [window.top] * 2 + [window.left] * 2)))
-    rows = pixels[tile._replace(bottom=tile.bottom + 1 if sideways else tile.top + 1).within(window)]
-    products = likeness(rows, math.sqrt(10 * _least_roughness(rows)))
+    rows = pixels[tile._replace(bottom=tile.bottom + 1).within(window)]
+    products = likeness(rows, math.sqrt(10 * _least_roughness(rows))) if sideways else None
     return sums, flats, (impulses + np.array([window.top, window.left, 0]), sampled), products
 
 
