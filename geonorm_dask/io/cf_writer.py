@@ -1,6 +1,5 @@
 """CF netCDF and Zarr. xarray writes everything small; the pixels are streamed in afterwards."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,8 +16,7 @@ from geonorm_dask.core.cluster import current_client
 from geonorm_dask.core.images import Image, bands, holds_pixels, lazy_pixels
 from geonorm_dask.geometry.metadata import GRID_MAPPING, MODEL
 from geonorm_dask.io import raw_layout
-from geonorm_dask.io.attributes import FORMAT_VERSION, VERSION_KEY, flat_attributes
-from geonorm_dask.io.cf_reader import KIND_KEY, ORDER_KEY, UNNAMED
+from geonorm_dask.io.cf_layout import band_attributes, groups_of, without_pixels
 from geonorm_dask.io.storage import Storage, Survey, storage_of
 from geonorm_dask.io.streaming import Advance, Place, Spool, aligned_chunks, stream
 
@@ -31,43 +29,20 @@ def write_cf(image: Image, path: Path, dtype: Any, advance: Advance) -> int:
     """Return how many values had to be clipped."""
     store = _ZarrStore(path) if path.suffix.lower() == ".zarr" else _NetcdfStore(path)
     clipped, telemetry = 0, raw_layout.telemetry_group(image)
-    for group, dataset in _groups(image):
+    for group, dataset in groups_of(image):
         dataset = dataset if telemetry is None else dataset.drop_vars(MODEL, errors="ignore")
         arrays = list(bands(dataset)) if holds_pixels(dataset) else []
         # A swath's coordinates are as large as its pixels.
         large = [value.reset_coords(drop=True) for value in dataset.coords.values() if value.ndim == 2 and value.chunks]
-        store.write_frame(group, _without_pixels(dataset.drop_vars([array.name for array in large]), arrays))
+        store.write_frame(group, without_pixels(dataset.drop_vars([array.name for array in large]), arrays))
         for array in large:
             _write_band(store, group, array, storage_of(array, array.dtype), lambda _pixels: None)
         for array in arrays:
             clipped += _write_band(store, group, array, storage_of(array, dtype), advance)
     if telemetry is not None:
-        store.write_frame(raw_layout.GROUP, _without_pixels(telemetry, []))
+        store.write_frame(raw_layout.GROUP, without_pixels(telemetry, []))
     store.finish()
     return clipped
-
-
-def _groups(image: Image) -> Iterator[tuple[str, xr.Dataset]]:
-    if isinstance(image, xr.DataArray):
-        root = image.to_dataset(name=UNNAMED if image.name is None else str(image.name))
-        root.attrs, kind = {"history": image.attrs["history"]}, "array"
-    else:
-        root, kind = (image, "dataset") if isinstance(image, xr.Dataset) else (image.to_dataset(), "tree")
-    yield "/", root.assign_attrs({"Conventions": "CF-1.8", VERSION_KEY: FORMAT_VERSION, KIND_KEY: kind})
-    if isinstance(image, xr.DataTree):
-        for node in image.descendants:
-            yield f"/{node.relative_to(image)}", node.to_dataset()
-
-
-def _without_pixels(dataset: xr.Dataset, arrays: list[xr.DataArray]) -> xr.Dataset:
-    frame = dataset.drop_vars([array.name for array in arrays]).drop_encoding().copy(deep=False)
-    frame.attrs = flat_attributes({**frame.attrs, ORDER_KEY: [str(array.name) for array in arrays]})
-    for name, variable in frame.variables.items():
-        variable.attrs = flat_attributes(variable.attrs)
-        if name in frame.dims:
-            variable.encoding["_FillValue"] = None
-    # Written by this process, whichever scheduler computes them.
-    return frame.compute()
 
 
 def _write_band(store: Any, group: str, band: xr.DataArray, storage: Storage, advance: Advance) -> int:
@@ -84,17 +59,6 @@ def _write_band(store: Any, group: str, band: xr.DataArray, storage: Storage, ad
         return sum(count for _, count in stream(pixels, advance, writer))
     writer = store.create(group, band, pixels, storage)
     return sum(writer(block, place) for place, block in blocks)
-
-
-def _band_attributes(band: xr.DataArray, storage: Storage) -> dict[str, Any]:
-    attributes = flat_attributes(band.attrs)
-    if storage.packed:
-        attributes.update(scale_factor=storage.scale, add_offset=storage.offset)
-    if GRID_MAPPING in band.coords:
-        attributes["grid_mapping"] = GRID_MAPPING
-    if others := [str(name) for name in band.coords if name not in band.dims]:
-        attributes["coordinates"] = " ".join(others)
-    return attributes
 
 
 @dataclass(frozen=True)
@@ -120,7 +84,7 @@ class _ZarrStore:
         frame.to_zarr(self.path, group=group, mode="a", zarr_format=_ZARR_FORMAT, consolidated=False, encoding=encoding)
 
     def create(self, group: str, band: xr.DataArray, pixels: da.Array, storage: Storage) -> _ZarrWriter:
-        attributes = {**_band_attributes(band, storage), "_ARRAY_DIMENSIONS": list(band.dims)}
+        attributes = {**band_attributes(band, storage), "_ARRAY_DIMENSIONS": list(band.dims)}
         if GRID_MAPPING in band.coords:
             attributes["_CRS"] = {"wkt": band[GRID_MAPPING].attrs["crs_wkt"]}  # where GDAL looks
         path = str(self.path / group.strip("/") / str(band.name))
@@ -181,7 +145,7 @@ class _NetcdfStore:
                 chunksizes=[min(size, _NETCDF_CHUNK) for size in pixels.chunksize],
                 fill_value=False if storage.fill is None else storage.fill,
             )
-            variable.setncatts(_band_attributes(band, storage))
+            variable.setncatts(band_attributes(band, storage))
         return _NetcdfWriter(self.path, f"{group.rstrip('/')}/{band.name}", storage)
 
     def visible_to_workers(self) -> bool:

@@ -12,19 +12,10 @@ import rasterio
 import rasterio.shutil
 import xarray as xr
 from dask.system import CPU_COUNT
-from rasterio.enums import ColorInterp
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Layer, bands, holds_classes, lazy_pixels
-from geonorm_dask.geometry.grid import Grid
-from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.rpc import RpcView
-from geonorm_dask.geometry.scanner import RawFrame
-from geonorm_dask.geometry.swath import Swath
-from geonorm_dask.geometry.view import DiskView
-from geonorm_dask.io.attributes import FORMAT_VERSION, VERSION_KEY
-from geonorm_dask.io.raster_layout import LAYOUT_KEY, band_labels, describe_layout
-from geonorm_dask.io.rpc_files import rpc_for_gdal
+from geonorm_dask.io.raster_metadata import georeferencing, write_metadata
 from geonorm_dask.io.staging import check_free_space
 from geonorm_dask.io.storage import Storage, Survey, storage_of
 from geonorm_dask.io.streaming import Advance, Place, Spool, bounded_chunks, stream
@@ -95,45 +86,18 @@ def _settle(blocks: Iterator[tuple[Place, np.ndarray]], storages: list[Storage],
 def _write_tiles(
     path: Path, layer: Layer, shape: tuple[int, ...], storages: list[Storage], blocks: Iterator[tuple[Place, Any]]
 ) -> int:
-    profile = {"count": shape[0], "height": shape[1], "width": shape[2], **_georeferencing(layer)}
+    profile = {"count": shape[0], "height": shape[1], "width": shape[2], **georeferencing(layer)}
     profile |= {"dtype": storages[0].dtype, "nodata": storages[0].fill, "interleave": "band", "BIGTIFF": "YES"}
     profile |= {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "photometric": "MINISBLACK"}
     clipped = 0
     with rasterio.open(path, "w", driver="GTiff", **profile) as dataset:
-        _write_metadata(dataset, layer, storages)
+        write_metadata(dataset, layer, storages)
         for (planes, rows, columns), block in blocks:
             for index, plane in enumerate(block, planes.start):
                 stored, count = storages[index].pack(plane)
                 dataset.write(stored, index + 1, window=((rows.start, rows.stop), (columns.start, columns.stop)))
                 clipped += count
     return clipped
-
-
-def _georeferencing(layer: Layer) -> dict[str, Any]:
-    geometry = read_geometry(layer)
-    if isinstance(geometry, Swath | RawFrame):
-        what = "a swath's coordinates" if isinstance(geometry, Swath) else "the telemetry of raw scans"
-        raise GeonormError(f"A raster cannot hold {what}. Warp it first, or write .nc or .zarr.")
-    if isinstance(geometry, RpcView):
-        return {"rpcs": rpc_for_gdal(geometry)}
-    grid = geometry.grid if isinstance(geometry, DiskView) else geometry
-    return {"crs": grid.wkt, "transform": rasterio.Affine(*grid.transform)} if isinstance(grid, Grid) else {}
-
-
-def _write_metadata(dataset: Any, layer: Layer, storages: list[Storage]) -> None:
-    texts = {
-        key: str(layer.attrs[key]) for key in ("history", "start_time", "geonorm_navigation") if key in layer.attrs
-    }
-    dataset.update_tags(**texts, **{VERSION_KEY: FORMAT_VERSION, LAYOUT_KEY: describe_layout(layer)})
-    dataset.descriptions = labels = band_labels(layer)
-    arrays = list(bands(layer))
-    dataset.units = [str(array.attrs.get("units", "")) for array in arrays for _ in range(math.prod(array.shape[:-2]))]
-    if any(storage.packed for storage in storages):
-        dataset.scales, dataset.offsets = ([item.scale for item in storages], [item.offset for item in storages])
-    if labels == ["red", "green", "blue"]:
-        dataset.colorinterp = [ColorInterp.red, ColorInterp.green, ColorInterp.blue]
-    elif len(labels) == 1 and "colormap" in arrays[0].attrs and storages[0].dtype.name in _PNG_TYPES:
-        dataset.write_colormap(1, dict(enumerate(np.reshape(arrays[0].attrs["colormap"], (-1, 4)).tolist())))
 
 
 def _final_options(png: bool, arrays: list[xr.DataArray]) -> dict[str, Any]:

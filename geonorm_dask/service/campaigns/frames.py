@@ -10,7 +10,7 @@ from typing import Any
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.geometry.instrument import presets
-from geonorm_dask.io.opening import matching, without_sidecars
+from geonorm_dask.io.finding import matching, without_sidecars
 from geonorm_dask.io.remote import Remote, located, stamp_of
 from geonorm_dask.service.campaigns.recipe import RUNNING_KEYS, Recipe
 from geonorm_dask.service.campaigns.steps import FILE_KEYS
