@@ -5,7 +5,7 @@ FROM python:3.11-slim
 RUN apt-get update && apt-get install --yes --no-install-recommends libexpat1 && rm -rf /var/lib/apt/lists/*
 COPY pyproject.toml README.md /source/
 COPY geonorm_dask /source/geonorm_dask
-RUN pip install --no-cache-dir "/source[s3]" && rm -rf /source
+RUN pip install --no-cache-dir "/source[http,s3,satpy]" && rm -rf /source
 
 COPY cluster/dask.yaml /etc/dask/geonorm.yaml
 COPY cluster/warm_up.py /opt/warm_up.py
