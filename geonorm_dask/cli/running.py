@@ -18,6 +18,7 @@ import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
 from geonorm_dask.core.cluster import connect
 from geonorm_dask.core.errors import GeonormWarning, explained
+from geonorm_dask.core.installation import diagnosis
 from geonorm_dask.core.secrets import redacted
 
 Outputs = Sequence[tuple[Any, Sequence[str]]]
@@ -97,7 +98,7 @@ class Run:
 
 def _message(error: Exception, inputs: Sequence[str]) -> str:
     text, inputs = explained(error), list(map(redacted, inputs))
-    if not inputs or any(name.rsplit("/", 1)[-1] in text for name in inputs):
+    if not inputs or diagnosis(error) or any(name.rsplit("/", 1)[-1] in text for name in inputs):
         return text
     return f"{inputs[0]}{f' and {len(inputs) - 1} more' * (len(inputs) > 1)}: {text}"
 

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from geonorm_dask.core.installation import diagnosis
 from geonorm_dask.core.secrets import redacted
 
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
@@ -13,6 +14,10 @@ _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 class GeonormError(ValueError):
     """A request was refused or has failed. The message names the cause and the remedy."""
+
+    def __init__(self, *arguments: object) -> None:
+        # A message may quote what the user gave, and that may be a URL.
+        super().__init__(*(redacted(item) if isinstance(item, str) else item for item in arguments))
 
 
 class NewerFormatError(GeonormError):
@@ -43,6 +48,8 @@ def collected_warnings() -> Iterator[list[str]]:
 
 def explained(error: BaseException) -> str:
     """Any failure as one message, with no credentials."""
+    if text := diagnosis(error):
+        return redacted(text)
     if isinstance(error, GeonormError):
         return redacted(str(error))
     return redacted(

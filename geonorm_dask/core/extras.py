@@ -1,8 +1,39 @@
-"""Optional dependencies."""
+"""Errors for libraries that are optional, missing or broken."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.installation import diagnosis, is_absence
+from geonorm_dask.core.secrets import redacted
+
+
+class InstallationError(GeonormError, ImportError):
+    """A library is missing, too old or broken. The input may be sound."""
 
 
 def missing_extra(extra: str, reason: str) -> GeonormError:
     """The command works wherever geonorm-dask came from, since pip keeps the installed copy."""
-    return GeonormError(f'{reason} Install the {extra} extra: pip install "geonorm-dask[{extra}]"')
+    # If the import that has just failed found its package, installing the extra would change nothing.
+    if (error := sys.exception()) and not is_absence(error) and (text := diagnosis(error)):
+        return InstallationError(redacted(text))
+    return InstallationError(f'{reason} Install the {extra} extra: pip install "geonorm-dask[{extra}]"')
+
+
+def check_installation(error: BaseException) -> None:
+    """Raise if a library is behind this error. Call it before blaming a file for whatever a library raised."""
+    if isinstance(error, InstallationError):
+        raise error
+    if text := diagnosis(error):
+        raise InstallationError(redacted(text)) from error
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Around an import that is put off until it is needed."""
+    try:
+        yield
+    except Exception as error:
+        check_installation(error)
+        raise

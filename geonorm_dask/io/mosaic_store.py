@@ -1,6 +1,9 @@
 """A mosaic on disk: Zarr arrays in an Icechunk repository, so that an update is all or nothing. See docs/mosaic.md."""
 
 import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +15,7 @@ import zarr
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.errors import GeonormError, check_format_version
+from geonorm_dask.core.extras import importing
 from geonorm_dask.core.images import decoded
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.geometry.grid import Grid
@@ -31,15 +35,52 @@ def is_mosaic(path: Path) -> bool:
 
 
 def _repository(path: Path, create: bool) -> Any:
-    import icechunk
+    with importing():
+        import icechunk
 
     # It warns of concurrent commits on a local disk, which the lock of `update_mosaic` rules out.
     icechunk.set_logs_filter("error")
     storage = icechunk.local_filesystem_storage(str(path))
+    knows_second_layout = hasattr(icechunk.Repository, "spec_version")
+    if create:
+        # Icechunk 2 needs Python 3.12, so only the first layout opens everywhere. Icechunk 2 keeps it in updates.
+        options: dict[str, Any] = {"spec_version": 1} if knows_second_layout else {}
+        return icechunk.Repository.create(storage, **options)
+    if (path / "repo").exists() and not knows_second_layout:
+        raise GeonormError(
+            f"The mosaic {path} is in Icechunk's second layout, which Icechunk {icechunk.__version__} cannot read. "
+            'Under Python 3.12 or later, with "icechunk>=2", make a copy that opens everywhere: '
+            f"geonorm mosaic copy {path} NEW"
+        )
     try:
-        return (icechunk.Repository.create if create else icechunk.Repository.open)(storage)
+        return icechunk.Repository.open(storage)
     except icechunk.IcechunkError as error:
-        raise GeonormError(f"Cannot open the mosaic {path}: {' '.join(str(error).split())[:200]}.") from error
+        raise GeonormError(f"Cannot open the mosaic {path}: {_gist(error)}.") from error
+
+
+def _gist(error: Exception) -> str:
+    """Without the trace that Icechunk puts in its messages."""
+    words = str(error).split("context:")[0].split()
+    return " ".join(word for word in words if word not in ("x", "|"))[:300].rstrip(".")
+
+
+@contextmanager
+def _writing() -> Iterator[None]:
+    with importing():
+        import icechunk
+
+    try:
+        yield
+    except icechunk.IcechunkError as error:
+        raise GeonormError(
+            f"Cannot update the mosaic: {_gist(error)}. Nothing was changed. Check its folder and the free space."
+        ) from error
+
+
+def _objects(path: Path) -> set[str]:
+    """The files that a commit adds. None of them is ever changed."""
+    folders = (path / name for name in ("chunks", "manifests", "snapshots", "transactions"))
+    return {entry.path for folder in folders if folder.is_dir() for entry in os.scandir(folder)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +90,7 @@ class Mosaic:
     repository: Any
     session: Any
     content: dict[str, Any]
+    path: Path
 
     @classmethod
     def open(cls, path: Path) -> "Mosaic":
@@ -59,9 +101,10 @@ class Mosaic:
         except (KeyError, ValueError, OSError) as error:
             raise GeonormError(f"{path} is an Icechunk repository, but not a mosaic.") from error
         check_format_version(f"The mosaic {path}", content.get("format_version"), FORMAT_VERSION)
-        return cls(repository, session, content)
+        return cls(repository, session, content, path)
 
     @classmethod
+    @_writing()
     def create(cls, path: Path, grid: Grid, bands: dict[str, dict[str, Any]]) -> "Mosaic":
         """`bands` has each one's attributes."""
         session = _repository(path, create=True).writable_session("main")
@@ -110,6 +153,19 @@ class Mosaic:
 
     def commit(self, blocks: Any, content: dict[str, Any], message: str) -> int:
         """Write each (name, window, values), and then make all of it visible at once. Returns how many there were."""
+        before = _objects(self.path)
+        try:
+            return self._commit(blocks, content, message)
+        except Exception:
+            # Give back the room that a failed update took, unless a commit may have come to rely on it.
+            with suppress(Exception):
+                if self.repository.lookup_branch("main") == self.session.snapshot_id:
+                    for name in _objects(self.path) - before:
+                        Path(name).unlink(missing_ok=True)
+            raise
+
+    @_writing()
+    def _commit(self, blocks: Any, content: dict[str, Any], message: str) -> int:
         session = self.repository.writable_session("main")
         if session.snapshot_id != self.session.snapshot_id:
             raise GeonormError("The mosaic was changed by another program meanwhile. Run the update again.")

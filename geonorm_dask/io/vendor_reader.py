@@ -4,6 +4,7 @@ import bz2
 import gzip
 import logging
 import re
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,19 +12,37 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from satpy import Scene
-from satpy.readers.core.config import configs_for_reader
-from satpy.readers.core.loading import load_reader
-from satpy.readers.core.remote import FSFile
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
+from geonorm_dask.core.extras import InstallationError, check_installation, importing
 from geonorm_dask.core.images import decoded
-from geonorm_dask.geometry.metadata import grid_of_area, with_geometry
+from geonorm_dask.core.installation import diagnosis
+from geonorm_dask.geometry.areas import grid_of_area
+from geonorm_dask.geometry.metadata import with_geometry
 from geonorm_dask.geometry.swath import read_swath
 from geonorm_dask.io.attributes import flat_attributes
 
+with importing():
+    import satpy
+    import yaml
+    from satpy.readers.core.config import configs_for_reader
+    from satpy.readers.core.loading import load_reader
+    from satpy.readers.core.remote import FSFile
+    from satpy.readers.core.yaml_reader import FileYAMLReader, load_yaml_configs
+
+    from geonorm_dask.io.vendor_handlers import forbid_downloads, keep_space
+
 _HRIT_READERS = ["seviri_l1b_hrit", "ahi_hrit", "electrol_hrit", "goes-imager_hrit", "jami_hrit", "mtsat2-imager_hrit"]
 _UNPACKERS: dict[str, Any] = {".bz2": bz2.open, ".gz": gzip.open}
+# satpy's settings belong to the process, so one thread must not restore them while another relies on them.
+_SETTINGS = threading.RLock()
+
+
+class _ImportingNothing(yaml.SafeLoader):
+    """Reads a reader's description, but not the classes that it names."""
+
+
+_ImportingNothing.add_multi_constructor("tag:yaml.org,2002:python/", lambda *_: None)
 
 
 class _StationFile(FSFile):
@@ -48,19 +67,22 @@ def _transmitted_name(path: Path) -> str:
 def read_vendor(paths: list[Path], reader: str | None, chunks: Any, wanted: Sequence[Any]) -> list[xr.DataArray]:
     """The calibrated channels. Missing segments are NaN, and space is left as it was transmitted."""
     try:
-        with _quiet_satpy():
+        with _SETTINGS, _quiet_satpy(), satpy.config.set(download_aux=False):
             reader, files = _choose_reader(paths, reader)
-            scene = Scene(reader=reader, filenames=files)
-            _keep_space(scene)
+            _check_decompressor(paths)
+            scene = satpy.Scene(reader=reader, filenames=files)
+            keep_space(scene)
+            forbid_downloads(scene)
             names = _channel_names(scene, wanted)
             scene.load(names)
             arrays = [scene[name] for name in names if name in scene]
     except GeonormError:
         raise
     except Exception as error:  # each of satpy's readers fails in its own way
+        check_installation(error)
         raise GeonormError(
             f"satpy cannot read {paths[0]} as {reader}: {error}. Check that the files are whole, and for "
-            "HRIT that the prologue and epilogue are among them and the segments are decompressed."
+            "HRIT that the prologue and epilogue are among them."
         ) from error
     if not arrays:
         raise GeonormError(f"satpy found no channel that it can load in {paths[0]} and the files with it.")
@@ -83,15 +105,17 @@ def _quiet_satpy() -> Iterator[None]:
 
 def _choose_reader(paths: list[Path], named: str | None) -> tuple[str, list[Any]]:
     segments = [str(path) if _transmitted_name(path) == path.name else _StationFile(path) for path in paths]
+    unusable: list[tuple[str, Exception]] = []
     for names in [[named]] if named else [_HRIT_READERS, None]:
-        for configuration in configs_for_reader(names):
+        for configuration in sorted(configs_for_reader(names)):
+            name = Path(configuration[0]).stem
+            files: list[Any] = segments if name in _HRIT_READERS else [str(path) for path in paths]
             try:
                 reader = load_reader(configuration)
-            except Exception:  # its libraries are not installed
-                if named:
-                    raise
+            except Exception as error:  # its libraries do not import
+                if named or _would_take(configuration, files):
+                    unusable.append((name, error))
                 continue
-            files: list[Any] = segments if reader.name in _HRIT_READERS else [str(path) for path in paths]
             matched = set(map(str, reader.filter_selected_filenames(files)))
             if len(matched) == len(files):
                 _check_one_frame(reader, files)
@@ -99,10 +123,28 @@ def _choose_reader(paths: list[Path], named: str | None) -> tuple[str, list[Any]
             if matched and reader.name in _HRIT_READERS:
                 stranger = next(path for path, file in zip(paths, files, strict=True) if str(file) not in matched)
                 raise GeonormError(f"{stranger} does not belong with the {reader.name} files. Give one frame.")
+    if unusable:
+        name, cause = unusable[0]
+        remedy = diagnosis(cause) or f"It does not load in satpy {satpy.__version__}. Try: pip install --upgrade satpy"
+        raise InstallationError(f"{paths[0]} needs satpy's reader {name}. {remedy}") from cause
     raise GeonormError(
         f"Cannot read {paths[0]}: neither GDAL nor satpy recognises it. satpy goes by a file's name, so "
         "keep the name that the provider gave."
     )
+
+
+def _would_take(configuration: list[str], files: list[Any]) -> bool:
+    """Whether a reader that does not load knows these names."""
+    kinds = load_yaml_configs(*configuration, loader=_ImportingNothing)["file_types"].values()
+    known = {str(file) for kind in kinds for file, _ in FileYAMLReader.filename_items_for_filetype(files, kind)}
+    return len(known) == len(files)
+
+
+def _check_decompressor(paths: list[Path]) -> None:
+    """satpy would miss it only when the pixels are computed."""
+    if any(re.fullmatch(r"[HL]-000-.*-C_", _transmitted_name(path)) for path in paths):
+        with importing():
+            import pyPublicDecompWT  # noqa: F401
 
 
 def _check_one_frame(reader: Any, files: list[Any]) -> None:
@@ -116,19 +158,6 @@ def _check_one_frame(reader: Any, files: list[Any]) -> None:
     }
     if len(times) > 1:
         raise GeonormError(f"The HRIT files are from {len(times)} different times. Give one frame's files.")
-
-
-def _keep_space(scene: Any) -> None:
-    """Japanese readers blank all that is outside the header's disk, and with it the real limb."""
-    for reader in scene._readers.values():
-        for handlers in reader.file_handlers.values():
-            for handler in handlers:
-                if hasattr(handler, "_mask_space"):
-                    handler._mask_space = _unchanged
-
-
-def _unchanged(data: Any) -> Any:
-    return data
 
 
 def _channel_names(scene: Any, wanted: Sequence[Any]) -> list[str]:
@@ -148,6 +177,7 @@ def _as_image(array: xr.DataArray, chunks: Any) -> xr.DataArray:
     if array.dtype == np.float64:  # a by-product of satpy's calibration tables, not precision
         array = array.astype(np.float32)
         array.encoding = {}
+    del array.attrs["area"]  # no file format holds one
     array = with_geometry(array, geometry)
     array.attrs = flat_attributes(array.attrs)
     return array.chunk(dict(zip("yx", np.broadcast_to(chunks, 2).tolist(), strict=True))) if chunks else array

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
+from geonorm_dask.core.extras import importing
 from geonorm_dask.matching.overviews import find_patch
 
 _ANGLES = 0.0, *(sign * angle for angle in (2, 4, 6, 8) for sign in (1, -1))
@@ -32,7 +33,8 @@ def by_rotation(reference: np.ndarray, moving: np.ndarray) -> Iterator[np.ndarra
 
 def by_descriptors(reference: np.ndarray, moving: np.ndarray) -> Iterator[np.ndarray]:
     """The same for any rotation and scale, with the moving image's contrast as it is and then reversed."""
-    import cv2
+    with importing():
+        import cv2
 
     finder, grey = cv2.SIFT.create(_MOST_CORNERS), _as_bytes(moving)
     ours, known = finder.detectAndCompute(_as_bytes(reference), np.isfinite(reference).astype(np.uint8))
