@@ -16,7 +16,9 @@ from geonorm_dask.core.cluster import current_client
 from geonorm_dask.core.images import Image, bands, holds_pixels, lazy_pixels
 from geonorm_dask.geometry.metadata import GRID_MAPPING, MODEL
 from geonorm_dask.io import raw_layout
+from geonorm_dask.io.attributes import plain
 from geonorm_dask.io.cf_layout import band_attributes, groups_of, without_pixels
+from geonorm_dask.io.staging import writing_netcdf
 from geonorm_dask.io.storage import Storage, Survey, storage_of
 from geonorm_dask.io.streaming import Advance, Place, Spool, aligned_chunks, stream
 
@@ -50,7 +52,7 @@ def _write_band(store: Any, group: str, band: xr.DataArray, storage: Storage, ad
     pixels = aligned_chunks(lazy_pixels(band))
     blocks = stream(pixels, advance)
     if storage.fill is None:
-        spool, survey = Spool(store.path.parent.parent), Survey()
+        spool, survey = Spool(store.path.parent.parent), Survey(store.implied_fill(storage.dtype))
         for _, block in spool.fill(blocks):
             survey.add(block, storage)
         storage, blocks = survey.with_fill(storage), spool.drain()
@@ -84,7 +86,7 @@ class _ZarrStore:
         frame.to_zarr(self.path, group=group, mode="a", zarr_format=_ZARR_FORMAT, consolidated=False, encoding=encoding)
 
     def create(self, group: str, band: xr.DataArray, pixels: da.Array, storage: Storage) -> _ZarrWriter:
-        attributes = {**band_attributes(band, storage), "_ARRAY_DIMENSIONS": list(band.dims)}
+        attributes = {**plain(band_attributes(band, storage)), "_ARRAY_DIMENSIONS": list(band.dims)}
         if GRID_MAPPING in band.coords:
             attributes["_CRS"] = {"wkt": band[GRID_MAPPING].attrs["crs_wkt"]}  # where GDAL looks
         path = str(self.path / group.strip("/") / str(band.name))
@@ -99,6 +101,9 @@ class _ZarrStore:
             zarr_format=_ZARR_FORMAT,
         )
         return _ZarrWriter(path, storage)
+
+    def implied_fill(self, dtype: np.dtype) -> None:
+        """Zarr has none."""
 
     def visible_to_workers(self) -> bool:
         client = current_client()
@@ -117,7 +122,7 @@ class _NetcdfWriter:
     def __call__(self, block: np.ndarray, place: Place) -> int:
         stored, clipped = self.storage.pack(block)
         # The HDF5 library is not thread-safe, even between files.
-        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(self.path, "a") as file:
+        with writing_netcdf(self.path, stored.nbytes), NETCDF4_PYTHON_LOCK, netCDF4.Dataset(self.path, "a") as file:
             file[self.variable].set_auto_maskandscale(False)
             file[self.variable][place] = stored
         return clipped
@@ -128,10 +133,11 @@ class _NetcdfStore:
     path: Path
 
     def write_frame(self, group: str, frame: xr.Dataset) -> None:
-        frame.to_netcdf(self.path, mode="w" if group == "/" else "a", group=group, engine="netcdf4")
+        with writing_netcdf(self.path, frame.nbytes):
+            frame.to_netcdf(self.path, mode="w" if group == "/" else "a", group=group, engine="netcdf4")
 
     def create(self, group: str, band: xr.DataArray, pixels: da.Array, storage: Storage) -> _NetcdfWriter:
-        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(self.path, "a") as file:
+        with writing_netcdf(self.path, 0), NETCDF4_PYTHON_LOCK, netCDF4.Dataset(self.path, "a") as file:
             parent = file if group == "/" else file[group]
             for name, size in band.sizes.items():
                 if name not in parent.dimensions:
@@ -147,6 +153,10 @@ class _NetcdfStore:
             )
             variable.setncatts(band_attributes(band, storage))
         return _NetcdfWriter(self.path, f"{group.rstrip('/')}/{band.name}", storage)
+
+    def implied_fill(self, dtype: np.dtype) -> int | None:
+        """What netCDF4 masks where there is no `_FillValue`. It leaves bytes alone."""
+        return int(netCDF4.default_fillvals[dtype.str[1:]]) if dtype.itemsize > 1 else None
 
     def visible_to_workers(self) -> bool:
         return False  # a netCDF file has one writer

@@ -12,6 +12,8 @@ import rasterio
 import rasterio.shutil
 import xarray as xr
 from dask.system import CPU_COUNT
+from rasterio._err import _ERROR_STACK, CPLE_BaseError, stack_errors
+from xxhash import xxh3_64_intdigest
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Layer, bands, holds_classes, lazy_pixels
@@ -19,6 +21,7 @@ from geonorm_dask.io.raster_metadata import georeferencing, write_metadata
 from geonorm_dask.io.staging import check_free_space
 from geonorm_dask.io.storage import Storage, Survey, storage_of
 from geonorm_dask.io.streaming import Advance, Place, Spool, bounded_chunks, stream
+from geonorm_dask.io.verifying import IncompleteError
 
 _TILE = 512
 _GDAL_CACHE_BYTES = 192 * 2**20
@@ -43,10 +46,28 @@ def write_raster(layer: Layer, path: Path, dtype: Any, advance: Advance) -> int:
         blocks = spool.drain()
     # Neither format can be written in pieces, so the pieces go into a plain tiled file first.
     tiled = path.parent.parent / "tiled.tif"
-    with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES):
+    with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES, GDAL_PAM_ENABLED="YES"):
         clipped = _write_tiles(tiled, layer, stack.shape, storages, blocks)
-        rasterio.shutil.copy(tiled, path, **_final_options(png, arrays))
+        _convert(tiled, path, _final_options(png, arrays))
+    if png and not path.with_name(f"{path.name}.aux.xml").exists():
+        raise IncompleteError("its .aux.xml could not be made")
     return clipped
+
+
+def _convert(source: Path, path: Path, options: dict[str, Any]) -> None:
+    """GDAL goes on after some failures, such as one in its temporary overviews, and rasterio only logs them."""
+    with stack_errors():  # which must be left without an exception, or it stays in force
+        failures: list[BaseException] = _ERROR_STACK.get()
+        try:
+            rasterio.shutil.copy(source, path, **options)
+        except BaseException as error:
+            failures.append(error)
+    for failure in failures:
+        # rasterio raises a SystemError if GDAL gives no reason.
+        if not isinstance(failure, CPLE_BaseError | SystemError):
+            raise failure
+    if failures:
+        raise IncompleteError(str(failures[0])) from failures[0]
 
 
 def _planes(array: xr.DataArray) -> da.Array:
@@ -89,14 +110,20 @@ def _write_tiles(
     profile = {"count": shape[0], "height": shape[1], "width": shape[2], **georeferencing(layer)}
     profile |= {"dtype": storages[0].dtype, "nodata": storages[0].fill, "interleave": "band", "BIGTIFF": "YES"}
     profile |= {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "photometric": "MINISBLACK"}
-    clipped = 0
+    clipped, written = 0, []
     with rasterio.open(path, "w", driver="GTiff", **profile) as dataset:
         write_metadata(dataset, layer, storages)
         for (planes, rows, columns), block in blocks:
             for index, plane in enumerate(block, planes.start):
                 stored, count = storages[index].pack(plane)
-                dataset.write(stored, index + 1, window=((rows.start, rows.stop), (columns.start, columns.stop)))
+                window = (rows.start, rows.stop), (columns.start, columns.stop)
+                dataset.write(stored, index + 1, window=window)
+                written.append((index + 1, window, xxh3_64_intdigest(np.ascontiguousarray(stored).data)))
                 clipped += count
+    # A tile that was lost here would become a sound tile of nodata, which no later check could tell.
+    with rasterio.open(path) as dataset:
+        if any(xxh3_64_intdigest(dataset.read(band, window=window).data) != digest for band, window, digest in written):
+            raise IncompleteError("its working copy lost some pixels")
     return clipped
 
 

@@ -1,11 +1,13 @@
-"""Atomic output: everything is written beside its destination, and moved there only when whole."""
+"""Atomic output: everything is written beside its destination, checked, and only then moved there."""
 
+import errno
 import os
 import shutil
 import tempfile
+import time
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,10 +17,14 @@ from rasterio.errors import RasterioError
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.io.cf_reader import is_zarr
+from geonorm_dask.io.flushing import flush, flush_files
 from geonorm_dask.io.remote import Remote, located
+from geonorm_dask.io.verifying import verify
 
 # Left over from an earlier output, these would override the new one's position or pixels.
 _STALE_SIDECARS = (".aux.xml", ".ovr", ".msk")
+_CLEANING_PAUSES = 0.05, 0.2, 1.0
+_NETCDF_HEADER_BYTES = 2**17
 
 
 def check_suffix(path: Any, suffixes: Sequence[str]) -> None:
@@ -95,10 +101,18 @@ def staged(path: Any, overwrite: bool) -> Iterator[Path]:
     with _explaining(path), ExitStack() as own:
         if waiting is None or _full_name(path) not in waiting.names:
             yield (draft := own.enter_context(_draft(path)))
+            _finish(draft, path)
             _publish(draft, path)
         else:
             yield (draft := waiting.folders.enter_context(_draft(path)))
+            _finish(draft, path)
             waiting.drafts.append((draft, path))
+
+
+def _finish(draft: Path, path: Path | Remote) -> None:
+    if not isinstance(path, Remote):
+        flush_files(draft.parent)
+    verify(draft)
 
 
 @contextmanager
@@ -106,17 +120,53 @@ def _explaining(path: Any) -> Iterator[None]:
     try:
         yield
     except (OSError, RasterioError, CPLE_BaseError) as error:
-        raise GeonormError(f"Cannot write {path}: {error}. Check the folder and its free space.") from error
+        raise GeonormError(f"Cannot write {path}: {_cause(error)}. {_remedy(path)}") from error
+
+
+def _cause(error: BaseException) -> str:
+    """Without the draft's name, and without rasterio's "See previous exception"."""
+    while isinstance(error, RasterioError | CPLE_BaseError) and error.__cause__:
+        error = error.__cause__
+    return str(getattr(error, "strerror", None) or error).rstrip(".")
+
+
+def _remedy(path: Path | Remote) -> str:
+    with suppress(OSError):
+        folder = Path(tempfile.gettempdir()) if isinstance(path, Remote) else _nearest_folder(path)
+        return f"Check the free space in {folder}, which is {_amount(shutil.disk_usage(folder).free)}, and any quota."
+    return "Check the folder and its free space."
+
+
+def _amount(size: int) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB" if size >= 1e6 else f"{size / 1e3:.0f} kB"
 
 
 @contextmanager
 def _draft(path: Any) -> Iterator[Path]:
     """In the nearest folder that exists, so that a failure leaves no new folder either."""
-    folder = None if isinstance(path, Remote) else _nearest_folder(path)
-    with tempfile.TemporaryDirectory(prefix=f"{_partial_name(path)}-", dir=folder) as name:
-        draft = Path(name) / "new" / path.name
-        draft.parent.mkdir()
-        yield draft
+    parent = None if isinstance(path, Remote) else _nearest_folder(path)
+    folder = Path(tempfile.mkdtemp(prefix=f"{_partial_name(path)}-", dir=parent))
+    try:
+        (folder / "new").mkdir()
+        yield folder / "new" / path.name
+    except BaseException:
+        _discard(folder)
+        raise
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def _discard(folder: Path) -> None:
+    """Zarr's other writes go on for a moment after one has failed, and make their folders again."""
+    shared = any(folder.glob("new/*/"))
+    for file in folder.glob("new/*.[nN][cC]"):
+        with suppress(OSError):
+            os.truncate(file, 0)  # HDF5 keeps a file open once it has failed, and so would keep its space
+    shutil.rmtree(folder, ignore_errors=True)
+    for pause in _CLEANING_PAUSES if shared else ():
+        time.sleep(pause)
+        if not folder.exists():
+            return
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _nearest_folder(path: Path) -> Path:
@@ -147,23 +197,40 @@ def _publish(draft: Path, path: Any) -> None:
         path.upload(draft)
         return
     path.parent.mkdir(parents=True, exist_ok=True)
-    previous = draft.parent.parent / "previous"
-    if path.is_dir() or (path.exists() and draft.is_dir()):  # a folder cannot be replaced in one step
-        path.rename(previous)
+    moved: list[tuple[Path, Path]] = []
     try:
-        draft.replace(path)
+        for source, target in _moves(draft, path):
+            source.replace(target)
+            moved.append((source, target))
     except BaseException:
-        if previous.exists():
-            previous.rename(path)
+        for source, target in reversed(moved):
+            target.replace(source)
         raise
-    for suffix in _STALE_SIDECARS:
-        path.with_name(path.name + suffix).unlink(missing_ok=True)
-    for sidecar in draft.parent.glob("*"):
-        if sidecar.name.startswith(path.name):
-            sidecar.replace(path.with_name(sidecar.name))
+    with suppress(OSError):  # not every system can flush a folder's names
+        flush(path.parent)
+
+
+def _moves(draft: Path, path: Path) -> list[tuple[Path, Path]]:
+    """The output itself comes last, so that it never appears without its sidecars."""
+    old = [path.with_name(path.name + suffix) for suffix in _STALE_SIDECARS]
+    if path.is_dir() or draft.is_dir():  # a folder cannot be replaced in one step
+        old.append(path)
+    sidecars = [item for item in draft.parent.iterdir() if item != draft and item.name.startswith(path.name)]
+    aside = [(item, draft.parent.parent / f"previous-{number}") for number, item in enumerate(old) if item.exists()]
+    return [*aside, *((item, path.with_name(item.name)) for item in sidecars), (draft, path)]
 
 
 def check_free_space(folder: Path, needed: int) -> None:
-    free = shutil.disk_usage(folder).free
-    if needed > free:
-        raise OSError(f"writing needs {needed / 1e9:.1f} GB of working space, and {free / 1e9:.1f} GB is free")
+    if needed > shutil.disk_usage(folder).free:
+        raise OSError(f"it needs {_amount(needed)} of working space")
+
+
+@contextmanager
+def writing_netcdf(draft: Path, size: int) -> Iterator[None]:
+    """Around a write of `size` bytes. HDF5 neither recovers from a full disk nor names it, so it is kept from one."""
+    if size + _NETCDF_HEADER_BYTES > shutil.disk_usage(draft.parent).free:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    try:
+        yield
+    except (RuntimeError, PermissionError) as error:  # the latter is netCDF's word for any failure to create
+        raise OSError(f"the netCDF library failed ({_cause(error)})") from error

@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -58,13 +59,24 @@ def stream(
             tuple(slice(axis[i], axis[i + 1]) for axis, i in zip(boundaries, index, strict=True)) for index in batch
         ]
         if on_worker is not None:
+            work = partial(_attempt, on_worker)
             for number, place in enumerate(places):
                 key = (name, *batch[number])
-                graph[key], keys[number] = (Task(key, on_worker, TaskRef(keys[number]), DataNode(None, place)), key)
+                graph[key], keys[number] = (Task(key, work, TaskRef(keys[number]), DataNode(None, place)), key)
         results = list(compute_keys(graph, keys))
+        if failures := [result for result in results if isinstance(result, OSError)]:
+            raise failures[0]
         for place in places:
             yield place, results.pop(0)
             advance(math.prod(part.stop - part.start for part in place))
+
+
+def _attempt(write: Callable[[np.ndarray, Place], object], block: np.ndarray, place: Place) -> object:
+    """A failed write is returned. Raised, it would leave the batch's other writers running while we clean up."""
+    try:
+        return write(block, place)
+    except OSError as error:
+        return error
 
 
 def _batches(array: da.Array) -> Iterator[list[tuple[int, ...]]]:
@@ -88,17 +100,17 @@ class Spool:
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / "spool"
-        self._places: list[Place] = []
+        self._blocks: list[tuple[Place, tuple[int, ...], np.dtype]] = []
 
     def fill(self, blocks: Iterator[tuple[Place, np.ndarray]]) -> Iterator[tuple[Place, np.ndarray]]:
         with self._path.open("wb") as file:
             for place, block in blocks:
-                np.save(file, block)
-                self._places.append(place)
+                file.write(np.ascontiguousarray(block).data)  # NumPy's own writer loses an error at the end
+                self._blocks.append((place, block.shape, block.dtype))
                 yield place, block
 
     def drain(self) -> Iterator[tuple[Place, np.ndarray]]:
         with self._path.open("rb") as file:
-            for place in self._places:
-                yield place, np.load(file)
+            for place, shape, dtype in self._blocks:
+                yield place, np.fromfile(file, dtype, math.prod(shape)).reshape(shape)
         self._path.unlink()

@@ -9,6 +9,7 @@ import numpy as np
 from filelock import FileLock
 
 from geonorm_dask.core.errors import GeonormError, NewerFormatError, check_format_version, warn
+from geonorm_dask.io.flushing import append_line
 from geonorm_dask.navigation.result import Navigation, solution_of
 
 FORMAT_VERSION = 1
@@ -80,9 +81,7 @@ class HistoryFile:
         )
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            with FileLock(f"{self.path}.lock"), self.path.open("a+b") as file:
-                file.seek(max(file.tell() - 1, 0))
-                # A line that a crash cut short must not swallow this one.
-                file.write(b"\n" * (file.read(1) not in (b"", b"\n")) + line.encode() + b"\n")
+            with FileLock(f"{self.path}.lock"):
+                append_line(self.path, line.encode())
         except OSError as error:
             raise GeonormError(f"Cannot write the history {self.path}: {error.strerror}.") from error

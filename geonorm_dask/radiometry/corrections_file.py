@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
-from geonorm_dask.io.staging import check_destination, staged
+from geonorm_dask.io.staging import check_destination, staged, writing_netcdf
 from geonorm_dask.radiometry.comparisons import Brightness
 from geonorm_dask.radiometry.defects import Defect
 from geonorm_dask.radiometry.responses import Response
@@ -34,7 +34,7 @@ def write(path: Path, method: str, responses: dict[str, Response], overwrite: bo
         rest = {key: value for key, value in fields.items() if key not in _ARRAYS}
         rest["defects"] = [[*item[:-1], None if np.isnan(item.value) else item.value] for item in response.defects]
         groups[f"band_{number}"] = xr.Dataset(arrays, attrs={"name": name, "response": json.dumps(rest)})
-    with staged(path, overwrite) as draft:
+    with staged(path, overwrite) as draft, writing_netcdf(draft, sum(group.nbytes for group in groups.values())):
         xr.DataTree.from_dict(groups).to_netcdf(draft, engine="netcdf4")
     return path
 
