@@ -1,23 +1,20 @@
-"""Text files as editors and spreadsheets save them."""
+"""Text files as editors and spreadsheets save them, on disk or at a URL."""
 
 import codecs
 import os
 from pathlib import Path
 
+from geonorm_dask.core.addresses import Address, parse_address
+from geonorm_dask.core.connections import connected
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.limits import TEXT_BYTES
 
 
 def read_text(path: str | os.PathLike[str], what: str, errors: str = "strict") -> str:
     """UTF-8 or UTF-16, with any line ending. With `errors="replace"`, another encoding spoils only its own letters."""
-    problem = f"Cannot read the {what} file {path}:"
-    try:
-        with Path(path).expanduser().open("rb") as file:
-            if (size := os.fstat(file.fileno()).st_size) > TEXT_BYTES:
-                raise GeonormError(f"{problem} it has {size / 1e6:,.0f} MB, and the limit is {TEXT_BYTES / 1e6:,.0f}.")
-            content = file.read()
-    except OSError as error:
-        raise GeonormError(f"{problem} {error.strerror}. Check the path.") from error
+    address = parse_address(os.fspath(path))
+    problem = f"Cannot read the {what} file {address or path}:"
+    content = _remote_content(address, problem) if address else _local_content(Path(path), problem)
     wide = content[:2] in (codecs.BOM_LE, codecs.BOM_BE)
     try:
         text = content.decode("utf-16" if wide else "utf-8-sig", errors if b"\0" not in content or wide else "replace")
@@ -31,3 +28,25 @@ def read_text(path: str | os.PathLike[str], what: str, errors: str = "strict") -
     if not text.strip():
         raise GeonormError(f"{problem} it is empty.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _local_content(path: Path, problem: str) -> bytes:
+    try:
+        with path.expanduser().open("rb") as file:
+            _check_size(os.fstat(file.fileno()).st_size, problem)
+            return file.read()
+    except OSError as error:
+        raise GeonormError(f"{problem} {error.strerror}. Check the path.") from error
+
+
+def _remote_content(address: Address, problem: str) -> bytes:
+    with connected(address, "read") as (system, path):
+        _check_size((size := system.size(path)) or 0, problem)
+        content = b"" if size == 0 else bytes(system.cat_file(path, start=0, end=size or TEXT_BYTES + 1))
+    _check_size(len(content), problem)  # a server need not state the size
+    return content
+
+
+def _check_size(size: int, problem: str) -> None:
+    if size > TEXT_BYTES:
+        raise GeonormError(f"{problem} it has {size / 1e6:,.0f} MB, and the limit is {TEXT_BYTES / 1e6:,.0f}.")

@@ -9,6 +9,7 @@ from typing import Any
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.io.cf_reader import is_zarr
+from geonorm_dask.io.downloads import fetched, holding
 from geonorm_dask.io.mosaic_store import is_mosaic
 from geonorm_dask.io.raster_pixels import open_raster
 from geonorm_dask.io.remote import Remote, located
@@ -17,10 +18,14 @@ PathLike = str | os.PathLike[str]
 
 _NETCDF_SIGNATURES = (b"CDF", b"\x89HDF")
 _HRIT_SIGNATURE = b"\x00\x00\x10"  # the primary header: type 0, 16 bytes long
-_IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".nc", ".zarr")
+_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_RASTER_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt")
+_IMAGE_SUFFIXES = (*_RASTER_SUFFIXES, ".nc", ".zarr")
+_SUFFIXES_WITH_HEADERS = (".bil", ".bip", ".bsq", ".img", ".ntf", ".gif", ".bmp")
 _SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".wld", ".pgw", ".tfw", ".jgw", ".prj", ".geom", ".rpb", "_rpc.txt")
 
 
+@holding(lasting=True)
 def find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     found: list[Path] = []
     for given in [paths] if isinstance(paths, str | os.PathLike | Remote) else paths:
@@ -49,15 +54,27 @@ def matching(pattern: Path) -> list[Path]:
 
 
 def _find_remote(pattern: Remote) -> list[Any]:
+    folder = pattern.is_folder()
+    if not (matches := without_sidecars(pattern.contents() if folder else pattern.matches())):
+        raise GeonormError(f"{pattern}: no such file{', the folder is empty' * folder}. Check the address.")
+    return [_readable(file) for file in matches]
+
+
+def _readable(file: Remote) -> Remote | Path:
     """Zarr and the usual rasters are read where they are. The other readers need a local file."""
-    if not (matches := without_sidecars(pattern.matches())):
-        raise GeonormError(f"{pattern}: no such file. Check the address.")
-    in_place = [
-        file.is_dir()
-        or (file.suffix.lower() in _IMAGE_SUFFIXES[:6] and not file.start(4).startswith(_NETCDF_SIGNATURES))
-        for file in matches
-    ]
-    return [file if stays else file.fetched() for file, stays in zip(matches, in_place, strict=True)]
+    if file.is_dir():
+        return file
+    details = file.details() or {}
+    if details.get("type") == "directory":
+        raise GeonormError(f"{file} is a folder that is not a Zarr store. Give the files in it.")
+    if details.get("size") == 0:
+        raise GeonormError(f"{file} is empty. Store it again.")
+    start, suffix = file.read(0, 4), file.suffix.lower()
+    usual = suffix in _RASTER_SUFFIXES and not start.startswith(_NETCDF_SIGNATURES)
+    raster = usual or start in _TIFF_SIGNATURES
+    if raster and details.get("size") and file.serves_ranges():
+        return file
+    return fetched(file, with_sidecars=raster or suffix in _SUFFIXES_WITH_HEADERS)
 
 
 def without_sidecars(paths: Iterable[Any]) -> list[Any]:

@@ -16,6 +16,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.io.remote import Remote
+from geonorm_dask.io.remote_rasters import open_remote, prepare, without_folder
 
 # Without the last two, GDAL pads a truncated JPEG or PNG and reports no error.
 _GDAL_OPTIONS = {
@@ -32,34 +33,19 @@ warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module="rast
 
 
 @contextmanager
-def _opened(path: str | Remote) -> Iterator[Any]:
-    if not isinstance(path, Remote):
-        with rasterio.open(path) as dataset:
-            yield dataset
-        return
-    # GDAL has an S3 client of its own, but one set of settings should serve every format.
-    with path.system() as (system, name):
-        opener = system if "?" not in name else lambda asked, mode="rb": _only(system, name, asked, path.name)
-    with rasterio.open(name if "?" not in name else path.name, opener=opener) as dataset:
-        yield dataset
-
-
-def _only(system: Any, address: str, asked: str, name: str) -> Any:
-    """A signed address holds for one file, and for no sidecar."""
-    if asked != name:
-        raise FileNotFoundError(asked)
-    return system.open(address)
-
-
-@contextmanager
-def open_raster(path: str | Remote) -> Iterator[Any]:
+def open_raster(path: str | Remote, stamp: tuple[int, int] | None = None) -> Iterator[Any]:
+    """With a `stamp`, a remote file must still be that version, and what is known of it is used again."""
     try:
-        with rasterio.Env(**_GDAL_OPTIONS), _opened(path) as dataset:
+        with (
+            rasterio.Env(**_GDAL_OPTIONS),
+            open_remote(path, stamp) if isinstance(path, Remote) else rasterio.open(path) as dataset,
+        ):
             yield dataset
     except RasterioError as error:
+        cause = str(error.__cause__ or error).rstrip(".")
         raise GeonormError(
-            f"Cannot read {path}: {str(error.__cause__ or error).rstrip('.')}. The file is damaged, cut short, "
-            "not an image, or not visible from this machine."
+            f"Cannot read {path}: {without_folder(cause, path) if isinstance(path, Remote) else cause}. "
+            "The file is damaged, cut short, not an image, or not visible from this machine."
         ) from error
 
 
@@ -71,17 +57,21 @@ class RasterSource:
     stamp: tuple[int, int]
     masked: bool
     sequential: bool
+    by_band: bool = False  # each band has a mask of its own
 
     def read(self, indexes: list[int], window: Window, step: int = 1) -> tuple[np.ndarray, np.ndarray | None]:
         """Stored values at every `step`th pixel, and where an alpha band or a mask says that they are missing."""
         if self.sequential:
             planes = _unpacked(self).read([*(index - 1 for index in indexes), *[-1] * self.masked], window, step)
             return (planes[:-1], planes[-1] == 0) if self.masked else (planes, None)
-        with open_raster(self.path) as dataset:
+        with open_raster(self.path, self.stamp) as dataset:
+            if step == 1 and isinstance(self.path, Remote):
+                prepare(dataset, indexes, window)
             area = (window[:2], window[2:])
             # GDAL then reads only the lines that it needs, or an overview.
             shape = -(-window.shape[0] // step), -(-window.shape[1] // step)
-            missing = dataset.read_masks(indexes[0], window=area, out_shape=shape) == 0 if self.masked else None
+            masks = indexes if self.by_band else indexes[0]
+            missing = dataset.read_masks(masks, window=area, out_shape=shape) == 0 if self.masked else None
             return dataset.read(indexes, window=area, out_shape=(len(indexes), *shape)), missing
 
 
@@ -94,7 +84,7 @@ class _Unpacked:
 
     def __init__(self, source: RasterSource) -> None:
         self._file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115  (lives as long as this object)
-        with open_raster(source.path) as dataset:
+        with open_raster(source.path, source.stamp) as dataset:
             self._shape = (dataset.height, dataset.count + source.masked, dataset.width)
             self._dtype = np.dtype(dataset.dtypes[0])
             step = max(_STRIP_PIXELS // dataset.width, 1)

@@ -1,148 +1,184 @@
 """Files at a URL, such as on S3, through fsspec."""
 
-import atexit
+import hashlib
 import os
 import re
-import shutil
-import tempfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import fsspec
+from fsspec import AbstractFileSystem
 
-from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.extras import missing_extra
-from geonorm_dask.core.secrets import redacted
+from geonorm_dask.core.addresses import Address, parse_address
+from geonorm_dask.core.connections import RefusedError, connected
+from geonorm_dask.core.secrets import remember
+from geonorm_dask.io.uploading import ZARR_MARKS, upload
 
-# `Path` leaves one slash of the two.
-_URL = re.compile(r"^(s3|gs|az|abfs|https?|ftp|sftp)://?(?=[^/])")
-_ZARR_MARKS = (".zgroup", "zarr.json")
-_METADATA = (".zmetadata", *_ZARR_MARKS)
-_KEPT_BYTES = 4 * 2**30
+#: What fsspec knows of a file: its "name", "type" and "size", and perhaps a version.
+Details = Mapping[str, Any]
+
+_WILDCARD = re.compile(r"[*?\[]")
 
 
 @dataclass(frozen=True)
 class Remote:
-    """As much of `Path` as opening and saving need. As text it has no credentials."""
+    """As much of `Path` as opening and saving need. As text it has no credentials.
 
-    url: str
+    It holds no connection, so it can be pickled: each process connects by its own environment.
+    """
+
+    address: Address
 
     def __str__(self) -> str:
-        return redacted(self.url)
+        return str(self.address)
 
     __repr__ = __str__
 
+    def __dask_tokenize__(self) -> tuple[str, str]:
+        """A query may be all that tells two files apart."""
+        return str(self), hashlib.sha256(self.address.query.encode(errors="replace")).hexdigest()
+
+    def __truediv__(self, name: str) -> "Remote":
+        return Remote(replace(self.address, place=f"{self.address.place.rstrip('/')}/{name}"))
+
+    @property
+    def url(self) -> str:
+        """With the credentials."""
+        return self.address.url
+
     @property
     def name(self) -> str:
-        return PurePosixPath(str(self)).name
+        return PurePosixPath(self.address.place).name
 
     @property
     def suffix(self) -> str:
         return PurePosixPath(self.name).suffix
 
-    @contextmanager
-    def system(self) -> Iterator[tuple[Any, str]]:
-        """Its file system and its path there. Whatever fails within is reported by this name."""
-        try:
-            options = {"use_listings_cache": False} if self.url.startswith("s3") else {}
-            yield fsspec.core.url_to_fs(self.url, **options)
-        except GeonormError:
-            raise
-        except ImportError as error:
-            if self.url.startswith("s3"):
-                raise missing_extra("s3", f"{self} is on S3.") from error
-            if self.url.startswith("http"):
-                raise missing_extra("http", f"{self} is on the web.") from error
-            raise GeonormError(f"{self} needs a package that is not installed. {error}") from error
-        except Exception as error:  # each storage library has errors of its own
-            cause = redacted(f"{type(error).__name__}: {error}")
-            raise GeonormError(f"Cannot reach {self}: {cause}. Check the address and the credentials.") from None
+    @property
+    def stem(self) -> str:
+        return PurePosixPath(self.name).stem
+
+    @property
+    def parent(self) -> "Remote":
+        place = self.address.place.rstrip("/")
+        return Remote(replace(self.address, place=f"{place.rpartition('/')[0] or place}/"))
+
+    def with_suffix(self, suffix: str) -> "Remote":
+        return self.parent / (self.stem + suffix)
+
+    def system(self, verb: str = "reach") -> AbstractContextManager[tuple[AbstractFileSystem, str]]:
+        """Its configured file system, and its path there. Whatever fails within is reported by this name."""
+        return connected(self.address, verb)
+
+    def details(self) -> Details | None:
+        """None if there is nothing at the address."""
+        with self.system() as (system, path), suppress(FileNotFoundError):
+            found: Details = system.info(path)
+            return found
+        return None
+
+    def details_if_allowed(self) -> Details | None:
+        """For a file that need not be there: a server that hides its listing refuses where it would say so."""
+        with suppress(RefusedError):
+            return self.details()
+        return None
 
     def exists(self) -> bool:
-        with self.system() as (system, path):
-            return bool(system.exists(path))
+        return self.details() is not None
 
     def is_dir(self) -> bool:
         """Whether it is a Zarr store."""
+        if self.address.query and self.suffix.lower() != ".zarr":
+            return False
+        if not self.address.on_web and (self.details_if_allowed() or {}).get("type") == "file":
+            return False
+        return any((self / mark).details_if_allowed() for mark in ZARR_MARKS)
+
+    def is_folder(self) -> bool:
+        """Whether it holds files, and is no Zarr store."""
+        if self.address.on_web:
+            return self.address.place.endswith("/") and not self.address.query and not self.is_dir()
+        return (self.details_if_allowed() or {}).get("type") == "directory" and not self.is_dir()
+
+    def contents(self) -> list["Remote"]:
+        """The files and Zarr stores in a folder. On the web, those that its page links to."""
         with self.system() as (system, path):
-            return "?" not in self.url and any(system.exists(f"{path.rstrip('/')}/{mark}") for mark in _ZARR_MARKS)
+            found = {item["name"].rstrip("/"): item["type"] for item in system.ls(path, detail=True)}
+        inside = path.rstrip("/") + "/"
+        names = {name.removeprefix(inside): kind for name, kind in found.items() if name.startswith(inside)}
+        kept = [name for name in sorted(names) if not (self.address.on_web and re.search(r"[/?#:]", name))]
+        return [self / name for name in kept if names[name] == "file" or (self / name).is_dir()]
+
+    def parts(self) -> list[Details]:
+        """Of the file, or of all files in the store or folder."""
+        if self.address.on_web and self.is_dir():  # it cannot be listed
+            return [found for mark in (".zmetadata", *ZARR_MARKS) if (found := (self / mark).details_if_allowed())]
+        with self.system() as (system, path):
+            found = system.info(path)
+            return [found] if found["type"] == "file" else list(system.find(path, detail=True).values())
 
     def stamp(self) -> tuple[int, int]:
         """Changes when the content does: a number for the version, and the size."""
-        with self.system() as (system, path):
-            found = list(system.find(path, detail=True).values()) if self.is_dir() else [system.info(path)]
-        versions = [[str(item.get(key)) for key in ("ETag", "LastModified", "mtime", "updated")] for item in found]
-        return zlib.crc32(repr(versions).encode()), sum(item.get("size") or 0 for item in found)
+        return stamp_of_parts(self.parts())
 
     def matches(self) -> list["Remote"]:
-        if self.url.startswith("http") or not re.search(r"[*?\[]", self.url) or self.exists():
+        """A file that exists is taken literally, so that brackets in its name are no pattern."""
+        place = self.address.place
+        if self.address.on_web:
+            return [self] if self.details_if_allowed() or self.is_dir() or self.exists() else []
+        if not (wildcard := _WILDCARD.search(place)) or self.details_if_allowed():
             return [self] * self.exists()
-        with self.system() as (system, path):
-            return [Remote(system.unstrip_protocol(found)) for found in sorted(system.glob(path))]
+        base = Remote(replace(self.address, place=place[: place.rfind("/", 0, wildcard.start()) + 1]))
+        with self.system() as (system, pattern), base.system() as (_, folder):
+            return [base / found.removeprefix(folder).lstrip("/") for found in sorted(system.glob(pattern))]
 
-    def start(self, count: int) -> bytes:
-        with self.system() as (system, path):
-            return bytes(system.cat_file(path, 0, count))[:count]
+    def read(self, start: int, end: int) -> bytes:
+        """Fewer bytes than asked if the file ends first."""
+        with self.system("read") as (system, path):
+            return bytes(system.cat_file(path, start=start, end=end))
 
-    def fetched(self) -> Path:
-        """A local copy under its own name, for readers that need one. It lasts while this process does."""
-        copy = _downloads() / f"{zlib.crc32(repr((self.url, self.stamp())).encode()):08x}" / self.name
-        if not copy.exists():
-            _make_room()
-            copy.parent.mkdir(exist_ok=True)
-            with self.system() as (system, path), tempfile.TemporaryDirectory(dir=copy.parent) as folder:
-                system.get_file(path, f"{folder}/part")
-                Path(folder, "part").replace(copy)
-        return copy
+    def serves_ranges(self) -> bool:
+        with self.system() as (system, path):
+            return not self.address.on_web or bool(system.serves_ranges(path))
 
     def upload(self, draft: Path) -> None:
-        """A file appears whole or not at all. A Zarr store cannot, so it opens only once its last part is there."""
-        with self.system() as (system, path):
-            path = path.rstrip("/")
-            if draft.is_file():
-                for sidecar in sorted(set(draft.parent.iterdir()) - {draft}):
-                    system.put_file(str(sidecar), path + sidecar.name.removeprefix(draft.name))
-                system.put_file(str(draft), path)
-                return
-            if old := system.find(f"{path}/"):
-                for batch in ([name for name in old if name.removeprefix(f"{path}/") in _METADATA], old):
-                    system.rm(batch) if batch else None
-            files = [file for file in draft.rglob("*") if file.is_file()]
-            for last in (False, True):
-                batch = [file for file in files if (file.parent == draft and file.name in _METADATA) == last]
-                system.put(
-                    [str(file) for file in batch], [f"{path}/{file.relative_to(draft).as_posix()}" for file in batch]
-                )
+        """Publish a local file with the sidecars beside it, or a Zarr store. All is verified before it counts."""
+        with self.system("write") as (system, path):
+            upload(system, path.rstrip("/"), draft, str(self))
 
 
-@cache
-def _downloads() -> Path:
-    folder = tempfile.mkdtemp(prefix="geonorm-downloads-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)
-
-
-def _make_room() -> None:
-    files = sorted(_downloads().glob("*/*"), key=lambda file: -file.stat().st_mtime)
-    total = 0
-    for number, file in enumerate(files):
-        total += file.stat().st_size
-        # The newest stay whatever their size, since one frame may be many files.
-        if total > _KEPT_BYTES and number >= 16 and file.is_file():
-            file.unlink()
+def details_of_each(files: Iterable[Remote]) -> dict[Remote, Details]:
+    """Of those that are there, asked for together."""
+    files = list(files)
+    with ThreadPoolExecutor(8) as pool:
+        answers = pool.map(Remote.details_if_allowed, files)
+    return {file: found for file, found in zip(files, answers, strict=True) if found and found["type"] == "file"}
 
 
 def located(given: str | os.PathLike[str] | Remote) -> Any:
     """A `Remote` for a URL, and else a `Path`."""
     if isinstance(given, Remote):
         return given
-    text = os.fspath(given)
-    return Remote(_URL.sub(r"\1://", text)) if _URL.match(text) else Path(text).expanduser()
+    if (address := parse_address(text := os.fspath(given))) is None:
+        return Path(text).expanduser()
+    remember(address)
+    return Remote(address)
+
+
+def stamp_of_parts(parts: list[Details], dated: bool = True) -> tuple[int, int]:
+    """Campaigns store this. With `dated`, a web server's date stands in for an ETag that it does not give."""
+    versions = [
+        [
+            str(part.get("ETag", part.get("Last-Modified") if dated else None)),
+            *(str(part.get(key)) for key in ("LastModified", "mtime", "updated")),
+        ]
+        for part in parts
+    ]
+    return zlib.crc32(repr(versions).encode()), sum(part.get("size") or 0 for part in parts)
 
 
 def stamp_of(path: Path | Remote) -> tuple[int, int]:

@@ -10,6 +10,7 @@ from rasterio.rpc import RPC
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.text import read_text
 from geonorm_dask.geometry.rpc import Rpc, RpcView
+from geonorm_dask.io.remote import Remote
 
 _AXES = ("line", "samp", "long", "lat", "height")
 _POLYNOMIALS = ("line_num", "line_den", "samp_num", "samp_den")
@@ -32,8 +33,8 @@ def rpc_for_gdal(view: RpcView) -> RPC:
     return RPC(**values, **{f"{name}_coeff": row.tolist() for name, row in zip(_POLYNOMIALS, terms, strict=True)})
 
 
-def read_rpc(path: Path) -> Rpc:
-    text = read_text(path, "RPC", "replace").lstrip()
+def read_rpc(path: Path | Remote) -> Rpc:
+    text = read_text(path.url if isinstance(path, Remote) else path, "RPC", "replace").lstrip()
     try:
         return _from_xml(text) if text.startswith("<") else _from_text(text)
     except (GeonormError, ElementTree.ParseError) as error:

@@ -5,13 +5,16 @@ import json
 import re
 from collections import defaultdict
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
 
+from geonorm_dask.core.addresses import parse_address
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.secrets import redacted
 from geonorm_dask.geometry.instrument import presets
 from geonorm_dask.io.finding import matching, without_sidecars
-from geonorm_dask.io.remote import Remote, located, stamp_of
+from geonorm_dask.io.remote import Remote, located, stamp_of, stamp_of_parts
 from geonorm_dask.service.campaigns.recipe import RUNNING_KEYS, Recipe
 from geonorm_dask.service.campaigns.steps import FILE_KEYS
 
@@ -21,21 +24,40 @@ _UNFINISHED = (".part", ".partial", ".tmp", ".crdownload", ".filepart", ".lock",
 
 @dataclass(frozen=True)
 class Frame:
-    """`signature` changes with its files and with the settings. `complete` is whether it has all its files."""
+    """`signature` changes with its files and with the settings. `complete` is whether it has all its files.
+
+    `former_signature` is the same as release 0.1 made it, whose ledgers still count. A frame is not `reachable`
+    if a server refuses one of its files or does not answer.
+    """
 
     name: str
     files: list[Any]
     output: Any
     signature: str
     complete: bool
+    former_signature: str = ""
+    reachable: bool = True
+
+    @property
+    def key(self) -> str:
+        """Its output as the ledger names it."""
+        return redacted(str(self.output)) if isinstance(self.output, Remote) else str(self.output)
+
+
+class _Version(NamedTuple):
+    """Something that a signature covers, and the same in its former shape."""
+
+    current: object
+    former: object
 
 
 def find_frames(recipe: Recipe) -> list[Frame]:
     """In order of name."""
     groups, fields, settings = defaultdict(list), {}, _settings(recipe)
-    for file in _files(recipe):
+    found, unreachable = _files(recipe)
+    for file in found:
         if values := _fields(file.name, recipe.group):
-            key = values["stem"] if recipe.group else str(file)
+            key = values["stem"] if recipe.group else file
             groups[key].append(file)
             fields[key] = values
     outputs = {key: located(recipe.output.format(**values)) for key, values in fields.items()}
@@ -50,21 +72,46 @@ def find_frames(recipe: Recipe) -> list[Frame]:
                 f"{other.files[0]} and {files[0]} would both be written to {outputs[key]}. Change `output` or `group`."
             )
         try:
-            stamps = [(file.name, stamp_of(file)) for file in files]
+            stamps = [_stamp(file, named=True) for file in files if file not in unreachable]
         except FileNotFoundError:  # it was moved away just now
             continue
-        signature = hashlib.sha256(json.dumps([settings, stamps]).encode()).hexdigest()[:32]
+        signature = _digest([settings.current, [stamp.current for stamp in stamps]])
+        former = _digest([settings.former, [stamp.former for stamp in stamps]])
         complete = len(files) >= (recipe.files_per_frame or 1)
-        frames[outputs[key]] = Frame(fields[key]["stem"], files, outputs[key], signature, complete)
+        frames[outputs[key]] = Frame(
+            fields[key]["stem"], files, outputs[key], signature, complete, former, unreachable.isdisjoint(files)
+        )
     return sorted(frames.values(), key=lambda frame: frame.name)
 
 
-def _files(recipe: Recipe) -> list[Any]:
+def _digest(content: object) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:32]
+
+
+def _stamp(file: Path | Remote, named: bool = False) -> _Version:
+    if isinstance(file, Remote):
+        parts, query = file.parts(), file.address.query
+        current, former = stamp_of_parts(parts), stamp_of_parts(parts, dated=False)
+        former_name = redacted(file.name) if "=" in query or not query else PurePosixPath(file.name + query).name
+    else:
+        current = former = stamp_of(file)
+        former_name = file.name
+    return _Version((file.name, current), (former_name, former)) if named else _Version(current, former)
+
+
+def _files(recipe: Recipe) -> tuple[list[Any], set[Remote]]:
+    """All of them, and those that are out of reach. One expired link must not stop the other frames."""
     found: list[Any] = []
+    unreachable = set()
     for pattern in map(located, recipe.inputs):
-        matches = pattern.matches() if isinstance(pattern, Remote) else matching(pattern)
-        found += without_sidecars(matches)
-    return [file for file in dict.fromkeys(found) if not file.name.lower().endswith(_UNFINISHED)]
+        try:
+            found += without_sidecars(pattern.matches() if isinstance(pattern, Remote) else matching(pattern))
+        except GeonormError:
+            if not (isinstance(pattern, Remote) and pattern.address.on_web):
+                raise
+            found.append(pattern)
+            unreachable.add(pattern)
+    return [file for file in dict.fromkeys(found) if not file.name.lower().endswith(_UNFINISHED)], unreachable
 
 
 def _fields(name: str, group: str | None) -> dict[str, str] | None:
@@ -74,11 +121,12 @@ def _fields(name: str, group: str | None) -> dict[str, str] | None:
     return match and {"stem": "_".join(filter(None, match.groups())) or match.group(), **match.groupdict("")}
 
 
-def _settings(recipe: Recipe) -> str:
+def _settings(recipe: Recipe) -> _Version:
     """Only what differs from the defaults, so that a release with one more key does not redo every frame."""
     instrument = None if str(recipe.instrument).lower() in presets() else recipe.instrument
     named = [
         recipe.like,
+        recipe.mask,
         instrument,
         recipe.orbit,
         recipe.attitude,
@@ -88,4 +136,18 @@ def _settings(recipe: Recipe) -> str:
     if missing := [file for file in files if not file.exists()]:
         raise GeonormError(f"The recipe names {missing[0]}, which does not exist.")
     content = recipe.model_dump(exclude=RUNNING_KEYS, exclude_defaults=True)
-    return json.dumps([content, [stamp_of(file) for file in files]], sort_keys=True, default=str)
+    stamps, text = [_stamp(file) for file in files], partial(json.dumps, sort_keys=True, default=str)
+    return _Version(
+        text([_without_credentials(content), [stamp.current for stamp in stamps]]),
+        text([content, [stamp.former for stamp in stamps]]),
+    )
+
+
+def _without_credentials(value: object) -> object:
+    """A new password or token redoes no frame, and the ledger holds not even a hash of one."""
+    if isinstance(value, dict):
+        return {key: _without_credentials(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_credentials(item) for item in value]
+    address = parse_address(value) if isinstance(value, str) else None
+    return str(address) if address else value

@@ -11,6 +11,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
+from geonorm_dask.core.secrets import redacted
 from geonorm_dask.service.campaigns.frames import Frame
 
 FORMAT_VERSION = 1
@@ -28,7 +29,7 @@ class Ledger:
         with suppress(FileNotFoundError), self._path.open("rb") as file:
             for line in file:
                 with suppress(json.JSONDecodeError, UnicodeDecodeError):  # cut short by a kill; that frame is redone
-                    self._keep(json.loads(line))
+                    self._keep(_cleaned(json.loads(line)) if b"://" in line else json.loads(line))
 
     def _keep(self, entry: dict[str, Any]) -> None:
         check_format_version(f"The campaign {self.folder}", entry.get("format_version"), FORMAT_VERSION)
@@ -51,11 +52,13 @@ class Ledger:
 
     def entry(self, frame: Frame) -> dict[str, Any]:
         """The latest event, if it was for these files and settings."""
-        entry = self.entries.get(str(frame.output), {})
-        return entry if entry.get("signature") == frame.signature else {}
+        entry = self.entries.get(frame.key, {})
+        if not frame.reachable and entry.get("status") == "done":  # as if its input had been taken away
+            return entry
+        return entry if entry.get("signature") in (frame.signature, frame.former_signature) else {}
 
     def record(self, frame: Frame, entry: dict[str, Any], quick_look: bytes | None = None) -> None:
-        output = str(frame.output)
+        output = frame.key
         # Once an output has been ours, it may be replaced.
         ours = entry["status"] == "running" or self.entries.get(output, {}).get("ours", False)
         head = {"format_version": FORMAT_VERSION, "frame": frame.name, "output": output, "signature": frame.signature}
@@ -78,3 +81,9 @@ class Ledger:
                 f"Cannot write {self._path}: {error.strerror}. Free some space and run it again."
             ) from error
         self._keep(entry)
+
+
+def _cleaned(entry: dict[str, Any]) -> dict[str, Any]:
+    """Release 0.1 could record credentials, and they must not pass from there into a summary."""
+    texts = {key: redacted(entry[key]) for key in ("cause", "output") if "://" in entry.get(key, "")}
+    return entry | texts | {key: list(map(redacted, entry[key])) for key in ("inputs", "warnings") if key in entry}

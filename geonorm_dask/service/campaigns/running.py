@@ -9,8 +9,8 @@ from typing import Any
 
 from geonorm_dask.core.cluster import current_client
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.secrets import redacted
 from geonorm_dask.core.times import parse_time
+from geonorm_dask.io.remote import located
 from geonorm_dask.io.staging import remove_leftovers
 from geonorm_dask.navigation import History
 from geonorm_dask.service.campaigns import pages
@@ -56,7 +56,8 @@ def run_campaign(
     loaded = load_recipe(recipe)
     ledger, frames = Ledger(Path(loaded.state)), find_frames(loaded)
     if not (frames or watch or ledger.entries):
-        raise GeonormError(f"No file matches {redacted(', '.join(loaded.inputs))}. Check `inputs` and `group`.")
+        patterns = ", ".join(str(located(pattern)) for pattern in loaded.inputs)
+        raise GeonormError(f"No file matches {patterns}. Check `inputs` and `group`.")
     with ledger.locked():
         run = _Run(loaded, ledger, stop or threading.Event(), progress or (lambda _: None))
         run.watch() if watch else run.round(frames, frames)
@@ -101,7 +102,7 @@ class _Run:
     def _is_due(self, frame: Frame) -> bool:
         """A failure is tried again in each run, but only once."""
         done = self.ledger.entry(frame).get("status") == "done" and frame.output.exists()
-        return not done and self.tried.get(str(frame.output)) != frame.signature
+        return not done and self.tried.get(frame.key) != frame.signature
 
     def _last_measured(self) -> Any:
         return self.history.navigations[-1].time if self.history else None
@@ -137,8 +138,8 @@ class _Run:
         for frame in frames:
             if self.stop.is_set():
                 return
-            self.tried[str(frame.output)] = frame.signature
-            ours = self.ledger.entries.get(str(frame.output), {}).get("ours")
+            self.tried[frame.key] = frame.signature
+            ours = self.ledger.entries.get(frame.key, {}).get("ours")
             if not (ours or self.recipe.overwrite) and frame.output.exists():
                 cause = f"{frame.output} exists, and this campaign did not make it. Move it, or set overwrite = true."
                 self._record(frame, Outcome({"status": "failed", "cause": cause}))

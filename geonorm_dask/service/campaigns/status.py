@@ -87,7 +87,7 @@ def status_of(frames: list[Frame], ledger: Ledger, processed: int = 0) -> Campai
     for frame in frames:
         entry = ledger.entry(frame)
         if not entry or (entry["status"] == "done" and not frame.output.exists()):
-            records[str(frame.output)] = {"frame": frame.name, "output": str(frame.output), "status": "pending"}
+            records[frame.key] = {"frame": frame.name, "output": frame.key, "status": "pending"}
     return CampaignStatus(sorted(records.values(), key=lambda record: record["frame"]), ledger.folder, processed)
 
 

@@ -11,6 +11,7 @@ import dask
 from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.errors import GeonormError, collected_warnings, explained
 from geonorm_dask.io import open, save
+from geonorm_dask.io.downloads import holding
 from geonorm_dask.io.remote import Remote
 from geonorm_dask.navigation import History, Navigation
 from geonorm_dask.service.campaigns.frames import Frame
@@ -44,7 +45,7 @@ def process_frame(frame: Frame, recipe: Recipe, history: Snapshot | None) -> Out
     work, started = Work(frame.name, frame.output, recipe, history), time.perf_counter()
     entry: dict[str, Any] = {"status": "done"}
     picture = None
-    with collected_warnings() as doubts:
+    with collected_warnings() as doubts, holding():
         try:
             if not frame.complete:
                 raise GeonormError(f"The frame has {len(frame.files)} of its {recipe.files_per_frame} files.")
