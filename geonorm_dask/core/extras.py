@@ -6,7 +6,6 @@ from contextlib import contextmanager
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.installation import diagnosis, is_absence
-from geonorm_dask.core.secrets import redacted
 
 
 class InstallationError(GeonormError, ImportError):
@@ -17,7 +16,7 @@ def missing_extra(extra: str, reason: str) -> GeonormError:
     """The command works wherever geonorm-dask came from, since pip keeps the installed copy."""
     # If the import that has just failed found its package, installing the extra would change nothing.
     if (error := sys.exception()) and not is_absence(error) and (text := diagnosis(error)):
-        return InstallationError(redacted(text))
+        return InstallationError(text)
     return InstallationError(f'{reason} Install the {extra} extra: pip install "geonorm-dask[{extra}]"')
 
 
@@ -26,7 +25,7 @@ def check_installation(error: BaseException) -> None:
     if isinstance(error, InstallationError):
         raise error
     if text := diagnosis(error):
-        raise InstallationError(redacted(text)) from error
+        raise InstallationError(text) from error
 
 
 @contextmanager

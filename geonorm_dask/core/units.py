@@ -6,6 +6,7 @@ from functools import cache, lru_cache
 from typing import TYPE_CHECKING
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.extras import InstallationError, importing
 
 if TYPE_CHECKING:
     import pint
@@ -48,6 +49,8 @@ def factor(unit: str, target: str) -> float:
 def converts(unit: str, target: str) -> bool:
     try:
         factor(unit, target)
+    except InstallationError:
+        raise
     except GeonormError:
         return False
     return True
@@ -56,10 +59,11 @@ def converts(unit: str, target: str) -> bool:
 def _in_base_units(unit: str) -> tuple[str, float]:
     # UDUNITS writes powers with no sign between, as in "m s-1".
     text = re.sub(r"(?<=[a-zA-Z])(?<![\d.][eE])(-?\d)\b", r"**\1", unit.replace("US survey f", "US_survey_f"))
+    registry = _registry()
     # Case matters only in symbols: "Mm" is not "mm", but "Meters" is "meters".
     for spelling in (text, text.lower()) if len(text) > 3 else (text,):
         try:
-            quantity = _registry().Quantity(spelling).to_base_units()
+            quantity: pint.Quantity[float] = registry.Quantity(spelling).to_base_units()
         except Exception:  # pint's parser fails in many ways
             continue
         if math.isfinite(quantity.magnitude) and quantity.magnitude > 0:
@@ -69,7 +73,8 @@ def _in_base_units(unit: str) -> tuple[str, float]:
 
 @cache
 def _registry() -> "pint.UnitRegistry[float]":
-    import pint
+    with importing():
+        import pint
 
     registry: pint.UnitRegistry[float] = pint.UnitRegistry()
     for definition in _DEFINITIONS:

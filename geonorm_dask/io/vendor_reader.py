@@ -3,10 +3,12 @@
 import bz2
 import gzip
 import logging
+import os
 import re
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +32,7 @@ with importing():
     from satpy.readers.core.remote import FSFile
     from satpy.readers.core.yaml_reader import FileYAMLReader, load_yaml_configs
 
-    from geonorm_dask.io.vendor_handlers import forbid_downloads, keep_space
+    from geonorm_dask.io.vendor_handlers import adjust_handlers
 
 _HRIT_READERS = ["seviri_l1b_hrit", "ahi_hrit", "electrol_hrit", "goes-imager_hrit", "jami_hrit", "mtsat2-imager_hrit"]
 _UNPACKERS: dict[str, Any] = {".bz2": bz2.open, ".gz": gzip.open}
@@ -38,7 +40,7 @@ _UNPACKERS: dict[str, Any] = {".bz2": bz2.open, ".gz": gzip.open}
 _SETTINGS = threading.RLock()
 
 
-class _ImportingNothing(yaml.SafeLoader):
+class _ImportingNothing(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
     """Reads a reader's description, but not the classes that it names."""
 
 
@@ -71,8 +73,7 @@ def read_vendor(paths: list[Path], reader: str | None, chunks: Any, wanted: Sequ
             reader, files = _choose_reader(paths, reader)
             _check_decompressor(paths)
             scene = satpy.Scene(reader=reader, filenames=files)
-            keep_space(scene)
-            forbid_downloads(scene)
+            adjust_handlers(scene)
             names = _channel_names(scene, wanted)
             scene.load(names)
             arrays = [scene[name] for name in names if name in scene]
@@ -110,19 +111,19 @@ def _choose_reader(paths: list[Path], named: str | None) -> tuple[str, list[Any]
         for configuration in sorted(configs_for_reader(names)):
             name = Path(configuration[0]).stem
             files: list[Any] = segments if name in _HRIT_READERS else [str(path) for path in paths]
+            known = _known_names(tuple(configuration), files)
+            if known and len(known) < len(files) and name in _HRIT_READERS:
+                stranger = next(path for path, file in zip(paths, files, strict=True) if str(file) not in known)
+                raise GeonormError(f"{stranger} does not belong with the {name} files. Give one frame.")
+            if len(known) < len(files):
+                continue
             try:
                 reader = load_reader(configuration)
             except Exception as error:  # its libraries do not import
-                if named or _would_take(configuration, files):
-                    unusable.append((name, error))
+                unusable.append((name, error))
                 continue
-            matched = set(map(str, reader.filter_selected_filenames(files)))
-            if len(matched) == len(files):
-                _check_one_frame(reader, files)
-                return reader.name, files
-            if matched and reader.name in _HRIT_READERS:
-                stranger = next(path for path, file in zip(paths, files, strict=True) if str(file) not in matched)
-                raise GeonormError(f"{stranger} does not belong with the {reader.name} files. Give one frame.")
+            _check_one_frame(reader, files)
+            return reader.name, files
     if unusable:
         name, cause = unusable[0]
         remedy = diagnosis(cause) or f"It does not load in satpy {satpy.__version__}. Try: pip install --upgrade satpy"
@@ -133,11 +134,16 @@ def _choose_reader(paths: list[Path], named: str | None) -> tuple[str, list[Any]
     )
 
 
-def _would_take(configuration: list[str], files: list[Any]) -> bool:
-    """Whether a reader that does not load knows these names."""
+def _known_names(configuration: tuple[str, ...], files: list[Any]) -> set[str]:
+    """The files that a reader would take, whether or not its libraries are there."""
+    kind = {"file_patterns": _patterns(configuration)}
+    return {str(file) for file, _ in FileYAMLReader.filename_items_for_filetype(files, kind)}
+
+
+@cache
+def _patterns(configuration: tuple[str, ...]) -> list[str]:
     kinds = load_yaml_configs(*configuration, loader=_ImportingNothing)["file_types"].values()
-    known = {str(file) for kind in kinds for file, _ in FileYAMLReader.filename_items_for_filetype(files, kind)}
-    return len(known) == len(files)
+    return [pattern.replace("/", os.sep) for kind in kinds for pattern in kind["file_patterns"]]
 
 
 def _check_decompressor(paths: list[Path]) -> None:
