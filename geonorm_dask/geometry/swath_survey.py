@@ -1,26 +1,33 @@
-"""One pass over a swath's coordinates: where each part of it lies, its pixel size, and its scans."""
+"""One pass over a swath's coordinates: where each part of it lies, its pixel size, its scans and its gaps."""
 
 import math
 import uuid
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 from dask.task_spec import Task
 
-from geonorm_dask.core.blocks import Window, WindowReader, compute_keys
+from geonorm_dask.core.blocks import Window, WindowReader, compute_keys, grown
 from geonorm_dask.core.compiling import helper, kernel
-from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE, Pair
 from geonorm_dask.geometry.swath import Swath
+from geonorm_dask.geometry.swath_gaps import HALO, Gaps, judge, lost_lines, runs_along
 
 #: The survey knows the extent of each square of this many pixels.
 CELL = 32
+#: The strip between two scans is ground that they saw if it is at most this many lines wide.
+WIDEST_JOIN = 3.0
 _PART = 32 * CELL
 _LONGEST_SCAN = 64
 _SAMPLED_COLUMNS = 8
+# A cell that spans half the longitudes holds a pole if it comes this far north or south, and otherwise a gap.
+_POLAR = 75
+# A grid with this many pixels for each measurement, and this many in all, is probably not what was meant.
+_SPARSE, _LARGE = 100, 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,7 @@ class SwathSurvey:
 
     `neighbours` are a pixel near the middle, the one below it and the one to its right, as longitudes and
     latitudes. A scan begins at each row that leaves `first_scan` when divided by `scan_length`; 0 means none.
+    Only the `placed` pixels count towards the boxes: the others have stray coordinates, or none.
     """
 
     swath: Swath
@@ -36,12 +44,21 @@ class SwathSurvey:
     neighbours: Pair
     scan_length: int
     first_scan: int
+    gaps: Gaps
+    placed: int
 
     def outlines(self, wkt: str) -> Pair:
         """Points around each cell's box, as (cell rows, cell columns, points)."""
         west, east, south, north = (part[..., None] for part in np.moveaxis(self.boxes, -1, 0))
         along, up = np.tile(np.linspace(0, 1, 7), 2), np.repeat([0.0, 1.0], 7)
         return crs.transform(LONGITUDE_LATITUDE, wkt, west + along * (east - west), south + up * (north - south))
+
+    def meridians(self, wkt: str) -> np.ndarray:
+        """A longitude for each degree of the wide boxes near the poles, which `outlines` would pass over."""
+        wide = self.boxes[self.boxes[..., 1] - self.boxes[..., 0] > 6]
+        degrees = np.unique(np.concatenate([[], *(np.arange(math.ceil(box[0]), box[1]) % 360 for box in wide)]))
+        found = crs.transform(LONGITUDE_LATITUDE, wkt, degrees, 0 * degrees)[0]
+        return np.asarray(found[np.isfinite(found)])
 
     def pixel_size(self, wkt: str) -> float:
         """The finer side of a pixel near the middle, in the CRS's units."""
@@ -52,9 +69,55 @@ class SwathSurvey:
             raise GeonormError(f"The middle of the swath is not on the Earth as {crs.describe(wkt)} shows it.")
         return float(np.median(sizes[:, np.isfinite(sizes).all(axis=0)], axis=1).min())
 
+    def warn_if_sparse(self, shape: tuple[int, int], resolution: float) -> None:
+        """A thin track around the globe, at its own resolution, makes a huge grid of nearly nothing."""
+        pixels = math.prod(shape)
+        if pixels > max(_SPARSE * self.placed, _LARGE):
+            coarser = resolution * math.sqrt(pixels / max(10 * self.placed, _LARGE / 10))
+            warn(
+                f"The grid has {shape[0]:,} x {shape[1]:,} pixels ({4 * pixels / 1e9:,.1f} GB a band) for only "
+                f"{self.placed:,} measurements. Give a coarser resolution, such as {float(f'{coarser:.1g}'):g}, "
+                "or bounds around the part that you need. Only the area between pixel centres is drawn, so "
+                "measurements along one line, as an altimeter's are, should be binned as points instead."
+            )
+
+
+class _Part(NamedTuple):
+    """`tracks` are some whole columns with those to their right: (coordinate, side, row, column)."""
+
+    boxes: np.ndarray
+    tracks: np.ndarray
+    placed: int
+    strays: int
+    runs: np.ndarray
+    line_tally: np.ndarray
+    column_tally: np.ndarray
+
 
 def survey_swath(swath: Swath) -> SwathSurvey:
-    """Computes, if the coordinates are lazy. It keeps a few numbers for each thousand pixels."""
+    """Computes, if the coordinates are lazy. It keeps a few numbers for each thousand pixels, and for each gap."""
+    parts = _survey_parts(swath)
+    every = [part for row in parts for part in row]
+    boxes = np.concatenate([np.concatenate([part.boxes for part in row], axis=1) for row in parts])
+    pieces = [np.concatenate([part.tracks for part in row], axis=-1) for row in parts]
+    tracks = np.concatenate([*(piece[:, :, :-1] for piece in pieces[:-1]), pieces[-1]], axis=2)
+    neighbours = _neighbours(tracks)
+    if strays := sum(part.strays for part in every):
+        warn(
+            f"{strays:,} of the swath's pixels are left out for stray coordinates: a fill value such as -999, or a "
+            "place far from their neighbours, such as (0, 0). Set those coordinates to NaN to silence this."
+        )
+    lines = lost_lines(np.hstack([sum(part.line_tally for part in row) for row in parts]))
+    columns = lost_lines(np.hstack([sum(part.column_tally for part in side) for side in zip(*parts, strict=True)]))
+    length, first = _scans(tracks[:, 0], swath.scan_length, lines)
+    if length:  # scans need not abut exactly
+        lines = lines[(lines + 1 - first) % length != 0]
+    gaps = Gaps.of([*(part.runs for part in every), runs_along(lines, columns, swath.shape)])
+    return SwathSurvey(swath, boxes, neighbours, length, first, gaps, sum(part.placed for part in every))
+
+
+def _survey_parts(swath: Swath) -> list[list[_Part]]:
+    """The parts are anchored to the swath, so its chunks change nothing."""
     height, width = swath.shape
     readers = WindowReader(swath.longitude), WindowReader(swath.latitude)
     graph: dict[Any, Any] = {}
@@ -64,24 +127,23 @@ def survey_swath(swath: Swath) -> SwathSurvey:
     for top in range(0, max(height - 1, 1), _PART):
         keys.append([(name, top, left) for left in range(0, max(width - 1, 1), _PART)])
         for key in keys[-1]:
-            window = Window(top, min(top + _PART + 1, height), key[2], min(key[2] + _PART + 1, width))
-            graph[key] = Task(key, _survey_part, *(reader.node(window) for reader in readers))
-    parts = compute_keys(graph, keys)
-    boxes = np.concatenate([np.concatenate([part[0] for part in row], axis=1) for row in parts])
-    pieces = [np.concatenate([part[1] for part in row], axis=-1) for row in parts]
-    tracks = np.concatenate([*(piece[:, :, :-1] for piece in pieces[:-1]), pieces[-1]], axis=2)
-    neighbours = _neighbours(tracks)
-    return SwathSurvey(swath, boxes, neighbours, *_scans(tracks[:, 0], swath.scan_length))
+            own = Window(top, min(top + _PART + 1, height), key[2], min(key[2] + _PART + 1, width))
+            held = grown(own, HALO).intersection(Window.whole(swath.shape))
+            graph[key] = Task(key, _survey_part, *(reader.node(held) for reader in readers), held, own)
+    return list(compute_keys(graph, keys))
 
 
-def _survey_part(longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cells' boxes, and some whole columns with those to their right: (coordinate, side, row, column)."""
+def _survey_part(longitude: np.ndarray, latitude: np.ndarray, held: Window, own: Window) -> _Part:
+    placed, *findings = judge(longitude, latitude, held, own)
+    longitude, latitude = longitude[own.within(held)], latitude[own.within(held)]
+    if not placed.all():
+        longitude, latitude = (np.where(placed, part, np.nan) for part in (longitude, latitude))
     columns = np.linspace(0, max(longitude.shape[1] - 2, 0), _SAMPLED_COLUMNS).astype(int)
     tracks = np.array(
-        [[part[:, columns], part.take(columns + 1, axis=1, mode="clip")] for part in (longitude, latitude)], float
+        [[part[:, columns], part[:, (columns + 1).clip(max=own.shape[1] - 1)]] for part in (longitude, latitude)], float
     )
-    tracks[:, ~((np.abs(tracks[0]) <= 360) & (np.abs(tracks[1]) <= 90))] = np.nan
-    return _boxes(*(np.require(part, np.float32, ["C", "W"]) for part in (longitude, latitude))), tracks
+    boxes = _boxes(*(np.require(part, np.float32, ["C", "W"]) for part in (longitude, latitude)))
+    return _Part(boxes, tracks, int(np.count_nonzero(placed[:_PART, :_PART])), *findings)
 
 
 @kernel
@@ -92,8 +154,9 @@ def _boxes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
         for j in range(boxes.shape[1]):
             cell = slice(i * CELL, (i + 1) * CELL + 1), slice(j * CELL, (j + 1) * CELL + 1)
             origin, west, east, south, north = _box(longitude[cell], latitude[cell])
-            if east - west > 170:  # the cell holds a pole
-                west, east, south, north = -180.0, 180.0, south if north > 0 else -90.0, 90.0 if north > 0 else north
+            if east - west > 170 and max(north, -south) > _POLAR:
+                west, east = -180.0, 180.0
+                south, north = -90.0 if south < -_POLAR else south, 90.0 if north > _POLAR else north
             if not math.isnan(origin):
                 boxes[i, j, 0], boxes[i, j, 1], boxes[i, j, 2], boxes[i, j, 3] = (
                     origin + west,
@@ -141,8 +204,11 @@ def _medians_by_phase(values: np.ndarray, rows: np.ndarray, length: int) -> np.n
     return np.where(counts > 0, middles.mean(axis=0), 0.0)
 
 
-def _scans(tracks: np.ndarray, given: int | None) -> tuple[int, int]:
-    """The scans' length and first row, from the hitch that the ground track shows between two scans."""
+def _scans(tracks: np.ndarray, given: int | None, gaps: np.ndarray) -> tuple[int, int]:
+    """The scans' length and first row, from the hitch that the ground track shows between two scans.
+
+    `gaps` are the lines after which the step is long from edge to edge.
+    """
     longitude, latitude = np.radians(tracks)
     points = np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
     steps = np.diff(points, axis=1)
@@ -150,6 +216,9 @@ def _scans(tracks: np.ndarray, given: int | None) -> tuple[int, int]:
     before, after = (np.linalg.norm(steps[:, 1:-1] - other, axis=0) for other in (steps[:, :-2], steps[:, 2:]))
     hitches = np.minimum(before, after) / np.maximum(np.linalg.norm(steps[:, :-2], axis=0), 1e-12)
     seen = np.isfinite(hitches).any(axis=1)
+    # A gap's hitch would drown those of the scans. Long steps that recur within a scan's length may be their joins.
+    apart = np.diff(gaps, prepend=-np.inf, append=np.inf) > _LONGEST_SCAN
+    seen &= ~np.isin(np.arange(len(seen)) + 1, gaps[apart[:-1] & apart[1:]])
     hitches, rows = np.nan_to_num(hitches).max(axis=1, initial=0)[seen], np.flatnonzero(seen) + 2
     for length in [given] if given else range(_LONGEST_SCAN, 2, -1):  # a divisor of the true length may pass too
         typical = _medians_by_phase(hitches, rows, length)

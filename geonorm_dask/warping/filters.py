@@ -7,11 +7,15 @@ import numpy as np
 
 from geonorm_dask.core.compiling import helper
 
-NEAREST, BILINEAR, CUBIC, LANCZOS, AVERAGE = range(5)
+NEAREST, BILINEAR, CUBIC, LANCZOS, AVERAGE, MODE, MINIMUM, MAXIMUM = range(8)
 METHODS = {"nearest": NEAREST, "bilinear": BILINEAR, "cubic": CUBIC, "lanczos": LANCZOS, "average": AVERAGE}
+METHODS |= {"mode": MODE, "min": MINIMUM, "max": MAXIMUM}
+
+#: The methods that pick one of the values under an output pixel. Their kernels are in `statistics`.
+STATISTICS = (MODE, MINIMUM, MAXIMUM)
 
 #: Each method's radius in source pixels, before it is widened.
-RADII = (0.0, 1.0, 2.0, 3.0, 0.5)
+RADII = (0.0, 1.0, 2.0, 3.0, 0.5, 1.5, 1.5, 1.5)
 
 # A kernel keeps its own width up to the first scale, and has the output pixel's from the second.
 WIDEN_FROM, _WIDEN_TO = 1.2, 1.5

@@ -1,5 +1,9 @@
 """Warping through a mapping: each block from the lattice over it and the source window under it."""
 
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,15 +12,19 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.gathering import fills_output
 from geonorm_dask.geometry.grid import Grid
-from geonorm_dask.geometry.mapping import Mapping
-from geonorm_dask.warping.engine import Engine, Job
-from geonorm_dask.warping.filters import RADII
+from geonorm_dask.geometry.mapping import Mapping, Reprojection
+from geonorm_dask.warping.engine import Engine, Job, blank
+from geonorm_dask.warping.filters import RADII, STATISTICS
 from geonorm_dask.warping.lattice import Lattice
 from geonorm_dask.warping.plan import Block, Piece, plan_blocks
+from geonorm_dask.warping.rim import Rim, limb_of
 from geonorm_dask.warping.sampling import resample
+from geonorm_dask.warping.statistics import summarise
 
 # The parts of a block share the source's blocks up to this many, and beyond it each makes its own.
 _SHARING_PIECES = 4
+# Probes to the side of a source pixel.
+_PROBES = 2
 
 
 class Warp(Engine):
@@ -36,8 +44,26 @@ class Warp(Engine):
 
     def plan(self, method: int) -> dict[tuple[int, int], Block]:
         if method not in self._plans:
-            self._plans[method] = plan_blocks(self._lattice, self.chunks, RADII[method])
+            self._plans[method] = plan_blocks(self._lattice_for(method), self.chunks, RADII[method])
         return self._plans[method]
+
+    def _lattice_for(self, method: int) -> Lattice:
+        return replace(self._lattice, overhang=True) if method in STATISTICS else self._lattice
+
+    def _shared_lattice(self, job: Job) -> TaskRef:
+        """It can be large, and so goes into the graph once."""
+        lattice = self._lattice_for(job.method)
+        model = f"warp-model-{self._token}{'-overhang' * lattice.overhang}"
+        job.graph[model] = DataNode(model, lattice)
+        return TaskRef(model)
+
+    @cached_property
+    def _rim(self) -> Rim | None:
+        limb = limb_of(self._lattice.mapping)
+        return None if limb is None else Rim.through(*limb)
+
+    def _read(self, job: Job, window: Window) -> Task:
+        return job.read(window) if self._rim is None else self._rim.node(job.read, window)
 
     def overlaps(self, method: int) -> bool:
         return any(block.pieces for block in self.plan(method).values())
@@ -57,10 +83,21 @@ class Warp(Engine):
         work: Any = DataNode(None, piece)
         if piece.cells is None:
             shared = (f"warp-lattice-{self._token}", job.method, *job.place, number)
-            model = f"warp-model-{self._token}"  # it can be large, and so goes into the graph once
-            job.graph[model] = DataNode(model, self._lattice)
-            job.graph[shared], work = Task(shared, _with_cells, TaskRef(model), work), TaskRef(shared)
-        return Task(key, _warp_piece, job.read(piece.window), work, job.method)
+            job.graph[shared], work = Task(shared, _with_cells, self._shared_lattice(job), work), TaskRef(shared)
+        return Task(key, _warp_piece, self._read(job, piece.window), work, job.method)
+
+
+class Reduction(Warp):
+    """From a finer grid, of which only the windows that are `drawn` hold anything, onto the grid it was cut from."""
+
+    def __init__(self, grid: Grid, fine: Grid, chunks: Any, drawn: Callable[[Window], bool]) -> None:
+        super().__init__(Reprojection(grid, fine), fine.shape, grid.shape, chunks)
+        self._drawn = drawn
+
+    def _piece_task(self, key: Any, job: Job, number: int, piece: Piece) -> Task:
+        if self._drawn(piece.window):
+            return super()._piece_task(key, job, number, piece)
+        return Task(key, blank, (*job.planes, *piece.tile.shape), job.dtype)
 
 
 def finer_grid(grid: Grid, scale: float) -> Grid | None:
@@ -68,7 +105,19 @@ def finer_grid(grid: Grid, scale: float) -> Grid | None:
 
     An engine that cannot widen its kernel draws on this grid, which `Warp` then reduces without aliasing.
     """
-    factor = int(scale + 0.4)
+    return _divided(grid, int(scale + 0.4))
+
+
+def probing_grid(grid: Grid, scale: float) -> Grid | None:
+    """The grid cut up so finely that every source pixel holds a centre, however it is turned.
+
+    An engine that knows no footprints draws the nearest pixels on this grid, and `Warp` takes a statistic of them.
+    Output pixels that are far smaller than the source's need no more than their own centres.
+    """
+    return _divided(grid, max(math.ceil(_PROBES * scale), 3)) if scale > 1 / 4 else None
+
+
+def _divided(grid: Grid, factor: int) -> Grid | None:
     first, shape = 0.5 / max(factor, 1) - 0.5, (grid.shape[0] * factor, grid.shape[1] * factor)
     return grid.part(first, first, shape, (1 / factor, 1 / factor)) if factor >= 2 else None
 
@@ -80,7 +129,8 @@ def _with_cells(lattice: Lattice, piece: Piece) -> Piece:
 @fills_output
 def _warp_piece(pixels: np.ndarray, piece: Piece, method: int, output: np.ndarray | None = None) -> np.ndarray:
     assert piece.cells is not None
-    return resample(pixels, piece.window, piece.cells, piece.tile, method, output)
+    make = summarise if method in STATISTICS else resample
+    return make(pixels, piece.window, piece.cells, piece.tile, method, output)
 
 
 def _join(tile: Window, planes: tuple[int, ...], dtype: np.dtype, tiles: list[Window], parts: list[Any]) -> np.ndarray:

@@ -23,6 +23,7 @@ _LARGEST_SIZE = 128
 # Source pixels that one cell may span, and that one output pixel may average over, along each axis.
 _WIDEST_SPAN = 2048
 _WIDEST_SCALE = 512.0
+_EVERYWHERE = np.array([-np.inf, np.inf, -np.inf, np.inf])
 
 NODES = np.stack(np.meshgrid(np.arange(5.0), np.arange(5.0), indexing="ij")) / 4
 RING = np.array([(i, j) for i in range(-1, 6) for j in range(-1, 6) if {i, j} & {-1, 5}]).T / 4
@@ -47,11 +48,15 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True)
 class Lattice:
-    """Builds the cells of one mapping. `limits` are the source pixels that it may use."""
+    """Builds the cells of one mapping. `limits` are the source pixels that it may use.
+
+    With `overhang`, output pixels count whose centres are beyond the limits, if their footprints are not.
+    """
 
     mapping: Mapping
     output_shape: tuple[int, int]
     limits: Window
+    overhang: bool = False
 
     def cells(self, tile: Window, tolerance: float = TOLERANCE) -> Cells:
         """The cells that touch a tile of the output and see the source."""
@@ -73,13 +78,13 @@ class Lattice:
         nodes = np.empty((len(corners), 4, 5, 5))
         nodes[:, 0], nodes[:, 1] = self._locate(corners, size * NODES)
         limits = np.array(self.limits) - 0.5
-        errors, extents, counts = _assess(nodes, size, limits)
+        errors, extents, counts = _assess(nodes, size, _EVERYWHERE if self.overhang else limits)
         # The bounding box of a cell's nodes, grown by its error, holds all its pixels.
-        slack = 2 * errors + 1
+        slack = 2 * errors + 1 + self.overhang * extents[:, 4:].max(axis=1)
         near = (extents[:, 1] + slack >= limits[0]) & (extents[:, 0] - slack <= limits[1])
         near &= (extents[:, 3] + slack >= limits[2]) & (extents[:, 2] - slack <= limits[3])
         if size == EXACT_SIZE:
-            finished, rough = np.isfinite(extents[:, 0]), np.zeros(len(corners), bool)
+            finished, rough = np.isfinite(extents[:, 0]) & near, np.zeros(len(corners), bool)
         else:
             spans = np.maximum(extents[:, 1] - extents[:, 0], extents[:, 3] - extents[:, 2])
             finished = (counts == 25) & near & (errors <= tolerance) & (spans <= _WIDEST_SPAN)

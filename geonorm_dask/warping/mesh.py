@@ -9,14 +9,13 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from geonorm_dask.core.compiling import helper, inlined, kernel
 from geonorm_dask.core.vectors import prefetch
-from geonorm_dask.geometry.swath_survey import CELL
-from geonorm_dask.warping.filters import BILINEAR, NEAREST, sample_at
+from geonorm_dask.geometry.swath_survey import CELL, WIDEST_JOIN
+from geonorm_dask.warping.filters import BILINEAR, NEAREST, RADII, sample_at
 
-# The strip between two scans is drawn if it is at most this many lines wide.
-_WIDEST_JOIN = 3.0
 # A pixel centre on an edge belongs to both sides, so that rounding cannot lose it.
 _MARGIN = 1e-6
 # So that their triangles stay in the processor's cache.
@@ -31,7 +30,7 @@ class Rules(NamedTuple):
     first_scan: int
     scanned: bool  # whether those are true scans, which may overlap
     tolerance: float
-    tallest: float  # a longer side is a jump across a cut in the map, or across lost lines
+    tallest: float  # a longer side is a jump across a cut in the map
     widest: float
     turn: float  # columns around the globe, or 0
     method: int
@@ -41,6 +40,7 @@ def draw_mesh(
     planes: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
+    broken: np.ndarray,
     top: int,
     own: Any,
     rules: Rules,
@@ -49,15 +49,33 @@ def draw_mesh(
 ) -> None:
     """Add to `sums` the weighted values and the weights of the quadrilaterals that begin in the window `own`.
 
-    The arrays begin at the swath's row `top`, and hold all of the scan that follows `own`.
+    The arrays begin at the swath's row `top`, and hold all of the scan that follows `own`. The `broken`
+    quadrilaterals are left out.
     """
     tile = corner[0], corner[0] + sums.shape[1] - 1, corner[1], corner[1] + sums.shape[2] - 1
     patches = _find_patches(rows, columns, top, own, rules, tile)
+    wary = broken
+    if broken.any():
+        patches = patches[_unbroken(patches, broken)]
+        if (reach := int(RADII[rules.method]) - 1) > 0:  # a wide kernel would take values from across the gap
+            wary = ndimage.maximum_filter(broken, 2 * reach + 1)
     for first in range(0, len(patches), _PATCHES_AT_ONCE):
         triangles = _to_triangles(rows, columns, patches[first : first + _PATCHES_AT_ONCE], rules, tile)
         spans, starts = _to_spans(triangles, tile)
         for pixels, plane in zip(planes, sums, strict=True):
-            _fill_spans(pixels.reshape(-1), pixels.shape[1], triangles, spans, starts, rules, top, tile, plane)
+            _fill_spans(pixels.reshape(-1), wary, triangles, spans, starts, rules, top, tile, plane)
+
+
+@kernel
+def _unbroken(patches: np.ndarray, broken: np.ndarray) -> np.ndarray:
+    whole = np.empty(len(patches), np.bool_)
+    for k in range(len(patches)):
+        cut = False
+        for i in range(patches[k, 0], patches[k, 1]):
+            for j in range(patches[k, 2], patches[k, 3]):
+                cut |= broken[np.uint64(i), np.uint64(j)]
+        whole[k] = not cut
+    return whole
 
 
 @kernel
@@ -183,7 +201,7 @@ def _joins(rows: np.ndarray, columns: np.ndarray, i: int, j: int, turn: float) -
     usual = (y - rows[i - 1, j]) * across - (x - _near(columns[i - 1, j], x, turn)) * down
     one = (rows[i + 1, j] - y) * across - (_near(columns[i + 1, j], x, turn) - x) * down
     other = (rows[i + 1, j + 1] - y - down) * across - (_near(columns[i + 1, j + 1], x, turn) - x - across) * down
-    return bool(0 < max(one * usual, other * usual) <= _WIDEST_JOIN * usual**2)
+    return bool(0 < max(one * usual, other * usual) <= WIDEST_JOIN * usual**2)
 
 
 @kernel
@@ -255,7 +273,7 @@ def _to_spans(triangles: np.ndarray, tile: Any) -> tuple[np.ndarray, np.ndarray]
 @kernel
 def _fill_spans(
     pixels: np.ndarray,
-    width: int,
+    wary: np.ndarray,
     triangles: np.ndarray,
     spans: np.ndarray,
     starts: np.ndarray,
@@ -265,7 +283,7 @@ def _fill_spans(
     sums: np.ndarray,
 ) -> None:
     flat, weights, bilinear = sums.reshape(-1), np.empty((2, 8)), rules.method == BILINEAR
-    slope = 2 / rules.length if rules.scanned else 0.0
+    slope, width = 2 / rules.length if rules.scanned else 0.0, wary.shape[1]
     for k in range(len(triangles)):
         t = triangles[k]
         first = int(t[0])
@@ -294,7 +312,7 @@ def _fill_spans(
             for column in range(start, start if done else stop):
                 at, down, across, weight = _place(patch, span, column)
                 if not (bilinear and abs(_between(pixels, width, at, down, across)) < np.inf):
-                    value = _sample(pixels, width, (first - line, first, int(t[1])), at, down, across, rules, weights)
+                    value = _sample(pixels, wary, (first - line, first, int(t[1])), at, down, across, rules, weights)
                     _add(value, weight, rules.method, flat[origin + 2 * column :])
 
 
@@ -345,10 +363,21 @@ def _add(value: float, weight: float, method: int, sums: np.ndarray) -> None:
 
 @helper
 def _sample(
-    pixels: np.ndarray, width: int, lines: Any, tap: Any, down: float, across: float, rules: Rules, weights: np.ndarray
+    pixels: np.ndarray,
+    wary: np.ndarray,
+    lines: Any,
+    tap: Any,
+    down: float,
+    across: float,
+    rules: Rules,
+    weights: np.ndarray,
 ) -> float:
-    """`lines` are the scan's first, and the patch's first and last. A wide kernel stays in its scan, or its join."""
-    at = np.int64(tap)
+    """`lines` are the scan's first, and the patch's first and last. A wide kernel stays in its scan, or its join.
+
+    In the `wary` quadrilaterals it gives way to the tent.
+    """
+    at, width = np.int64(tap), wary.shape[1]
+    method = min(rules.method, BILINEAR) if wary[at // width, at % width] else rules.method
     first, last, snap = 0, len(pixels) // width - 1, 2.0**20  # snapped, so that adding the window's origin is exact
     if rules.scanned:
         joined = lines[2] >= lines[0] + rules.length
@@ -359,4 +388,4 @@ def _sample(
         1.0,
         1.0,
     )
-    return sample_at(pixels[first * width :], (0, 0, last + 1 - first, width, width, 0), where, rules.method, weights)
+    return sample_at(pixels[first * width :], (0, 0, last + 1 - first, width, width, 0), where, method, weights)

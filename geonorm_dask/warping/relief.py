@@ -4,13 +4,14 @@ Only the map projection is interpolated. A block's source window still comes fro
 covers every height that the RPC was made for.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, Task
 
-from geonorm_dask.core.blocks import Window
+from geonorm_dask.core.blocks import Window, WindowReader, grown
 from geonorm_dask.core.compiling import kernel
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.limits import BLOCK_SIDE
@@ -19,12 +20,15 @@ from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.mapping import Reprojection
 from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.warping.engine import Engine, Job
-from geonorm_dask.warping.filters import RADII
+from geonorm_dask.warping.filters import RADII, STATISTICS
 from geonorm_dask.warping.sampling import resample_at
+from geonorm_dask.warping.statistics import summarise_at
 from geonorm_dask.warping.terrain import Terrain
 
 _NODE_SPACING = 16
 _ROWS_AT_ONCE = 32  # so that the positions stay in the processor's cache
+# A slope that faces the sensor may stretch a footprint this many times.
+_STEEPEST = 2
 
 
 class ReliefWarp(Engine):
@@ -35,6 +39,7 @@ class ReliefWarp(Engine):
         # Smaller blocks keep the source windows bounded when shrinking.
         chunks = chunks or max(BLOCK_SIDE // 2 ** max(int(np.log2(max(self._scales))), 0), 16)
         super().__init__((view, grid), grid.shape, chunks, (terrain.on(grid, chunks),))
+        self._heights = WindowReader(self._inputs[0])
         self._levels = [Reprojection(grid, replace(view, height=height)) for height in view.rpc.height_range]
 
     def overlaps(self, method: int) -> bool:
@@ -52,14 +57,17 @@ class ReliefWarp(Engine):
                 tile.top <= corners[0][0] <= tile.bottom and tile.left <= corners[1][0] <= tile.right
             )
             return whole if near else Window(0, 0, 0, 0)
-        reach = RADII[method] * max(*self._scales, 1) + 4
+        reach = RADII[method] * max(*self._scales, 1) * (_STEEPEST if method in STATISTICS else 1) + 4
         (top, left), (bottom, right) = np.floor(found.min(axis=1) - reach), np.ceil(found.max(axis=1) + reach)
         return Window(int(top), int(bottom), int(left), int(right)).intersection(whole)
 
     def _task(self, job: Job) -> Task | None:
-        window, heights = self._window(job.tile, job.method), TaskRef((self._inputs[0].name, *job.place))
-        work = DataNode(None, (job.tile, window, self._view, self._grid, self._scales))
-        return Task(job.key, _orthorectify, job.read(window), heights, work, job.method) if window.size else None
+        if not (window := self._window(job.tile, job.method)).size:
+            return None
+        # A footprint reaches half way to the pixels around it, so their heights are needed too.
+        make, tile = (_summarise, grown(job.tile, 1)) if job.method in STATISTICS else (_orthorectify, job.tile)
+        work = DataNode(None, (tile, window, self._view, self._grid, self._scales))
+        return Task(job.key, make, job.read(window), self._heights.node(tile), work, job.method)
 
 
 def _scales(view: RpcView, grid: Grid) -> tuple[float, float]:
@@ -74,6 +82,22 @@ def _scales(view: RpcView, grid: Grid) -> tuple[float, float]:
 
 def _orthorectify(pixels: np.ndarray, heights: np.ndarray, work: Any, method: int) -> np.ndarray:
     tile, window, view, grid, scales = work
+    pixels, output = np.ascontiguousarray(pixels), np.empty((*pixels.shape[:-2], *tile.shape), pixels.dtype)
+    for start, rows, columns in _positions(heights, tile, view, grid):
+        output[..., start : start + _ROWS_AT_ONCE, :] = resample_at(pixels, window, rows, columns, scales, method)
+    return output
+
+
+def _summarise(pixels: np.ndarray, heights: np.ndarray, work: Any, method: int) -> np.ndarray:
+    tile, window, view, grid, scales = work
+    places = np.concatenate([found[1:] for found in _positions(heights, tile, view, grid)], axis=1)
+    return summarise_at(pixels, window, places, _STEEPEST * max(*scales, 1), method)
+
+
+def _positions(
+    heights: np.ndarray, tile: Window, view: RpcView, grid: Grid
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """For a few rows of a tile at a time: the first of them, and their source rows and columns."""
     low, high = view.rpc.height_range
     top, left = tile.top // _NODE_SPACING, tile.left // _NODE_SPACING
     nodes = np.mgrid[top : tile.bottom // _NODE_SPACING + 2, left : tile.right // _NODE_SPACING + 2] * float(
@@ -82,7 +106,6 @@ def _orthorectify(pixels: np.ndarray, heights: np.ndarray, work: Any, method: in
     longitude, latitude = grid.to_ground(nodes[0], nodes[1], LONGITUDE_LATITUDE)
     middle = view.rpc.offsets[2]
     longitude = (longitude - middle + 180) % 360 - 180 + middle
-    pixels, output = np.ascontiguousarray(pixels), np.empty((*pixels.shape[:-2], *tile.shape), pixels.dtype)
     for start in range(0, tile.shape[0], _ROWS_AT_ONCE):
         part = heights[start : start + _ROWS_AT_ONCE]
         first = tile.top + start - top * _NODE_SPACING, tile.left - left * _NODE_SPACING
@@ -96,8 +119,7 @@ def _orthorectify(pixels: np.ndarray, heights: np.ndarray, work: Any, method: in
                     f"The DEM has a height of {beyond[0]:.0f} m, and the RPC holds from {low:.0f} to {high:.0f} m. "
                     "Check the DEM's units and its nodata value."
                 )
-        output[..., start : start + _ROWS_AT_ONCE, :] = resample_at(pixels, window, rows, columns, scales, method)
-    return output
+        yield start, rows, columns
 
 
 @kernel

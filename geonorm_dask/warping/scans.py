@@ -19,8 +19,8 @@ from geonorm_dask.geometry.overhead import Overhead
 from geonorm_dask.geometry.scanner import ScanView
 from geonorm_dask.warping.blending import blend
 from geonorm_dask.warping.engine import Engine, Job
-from geonorm_dask.warping.filters import AVERAGE, BILINEAR, NEAREST
-from geonorm_dask.warping.graph import Warp, finer_grid
+from geonorm_dask.warping.filters import AVERAGE, BILINEAR, NEAREST, STATISTICS
+from geonorm_dask.warping.graph import Warp, finer_grid, probing_grid
 from geonorm_dask.warping.lattice import EXACT_SIZE, root_size
 from geonorm_dask.warping.scan_cells import ScanLattice
 from geonorm_dask.warping.terrain import HEIGHTS, Terrain
@@ -99,7 +99,14 @@ class ScanWarp(Engine):
         return finer.overlaps(method) if finer else any(window.size for window in self._windows.values())
 
     def _finer(self, method: int) -> "ScanWarp | None":
-        return None if method == NEAREST else self._at_native_size
+        return None if method == NEAREST else self._probing if method in STATISTICS else self._at_native_size
+
+    @cached_property
+    def _probing(self) -> "ScanWarp | None":
+        # Staggered lines put several detectors within one's pitch.
+        scale = self._lattice.scale * self._view.detectors.staggered
+        fine = probing_grid(self._target, scale) if isinstance(self._target, Grid) else None
+        return None if fine is None else ScanWarp(self._view, fine, self._terrain)
 
     @cached_property
     def _at_native_size(self) -> "ScanWarp | None":
@@ -109,7 +116,7 @@ class ScanWarp(Engine):
     def apply(self, pixels: Pixels, method: int) -> da.Array:
         if min(self._view.frame.step) < 0:
             pixels = pixels[..., :: int(self._view.frame.step[0]), :: int(self._view.frame.step[1])]
-        drawing = BILINEAR if method == AVERAGE else method
+        drawing = NEAREST if method in STATISTICS else BILINEAR if method == AVERAGE else method
         if (finer := self._finer(method)) is None:
             return super().apply(pixels, drawing)
         assert isinstance(self._target, Grid) and isinstance(finer._target, Grid)

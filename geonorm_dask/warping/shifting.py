@@ -1,20 +1,23 @@
 """Warping through a `BandShift`, which has too much detail for a lattice and so is evaluated at every pixel."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, Task
 
-from geonorm_dask.core.blocks import Window
+from geonorm_dask.core.blocks import Window, grown
 from geonorm_dask.core.compiling import kernel
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.warping.engine import Engine, Job, blank
-from geonorm_dask.warping.filters import RADII
+from geonorm_dask.warping.filters import RADII, STATISTICS
 from geonorm_dask.warping.graph import Warp
 from geonorm_dask.warping.lattice import Lattice
 from geonorm_dask.warping.plan import Piece
 from geonorm_dask.warping.quartics import along_row, fit_quartics, horner
+from geonorm_dask.warping.rim import Rim, limb_of
 from geonorm_dask.warping.sampling import resample_at
+from geonorm_dask.warping.statistics import around_part, summarise_at
 
 _ROWS_AT_ONCE = 32  # so that the positions stay in the processor's cache
 
@@ -36,7 +39,7 @@ class ShiftWarp(Engine):
         return True
 
     def _task(self, job: Job) -> Task | None:
-        part = self._shift.part(job.tile)
+        part = self._shift.part(grown(job.tile, 1) if job.method in STATISTICS else job.tile)
         window = _window(part, job.tile, self._source_shape, job.method, max(part.scales))
         work = DataNode(None, (job.tile, window, part))
         return Task(job.key, _shift_block, job.read(window), work, job.method) if window.size else None
@@ -47,8 +50,12 @@ def _shift_block(pixels: np.ndarray, work: Any, method: int) -> np.ndarray:
     pixels, output = np.ascontiguousarray(pixels), np.empty((*pixels.shape[:-2], *tile.shape), pixels.dtype)
     for top in range(tile.top, tile.bottom, _ROWS_AT_ONCE):
         part = tile._replace(top=top, bottom=min(top + _ROWS_AT_ONCE, tile.bottom))
-        rows, columns = shift.on(part)
-        output[part.within(tile)] = resample_at(pixels, window, rows, columns, shift.scales, method)
+        if method in STATISTICS:
+            values = summarise_at(pixels, window, shift.on(grown(part, 1)), max(shift.scales), method)
+        else:
+            rows, columns = shift.on(part)
+            values = resample_at(pixels, window, rows, columns, shift.scales, method)
+        output[part.within(tile)] = values
     return output
 
 
@@ -59,15 +66,18 @@ class ChainedWarp(Warp):
         super().__init__(to_base, to_base.source.shape, to_base.target.shape, chunks, (vars(shift), source_shape))
         self._shift, self._source_shape = shift, source_shape
 
+    @cached_property
+    def _rim(self) -> Rim | None:
+        limb = limb_of(self._lattice.mapping)
+        return None if limb is None else Rim.through(*self._shift.locate(*limb))
+
     def _piece_task(self, key: Any, job: Job, number: int, piece: Piece) -> Task:
         part = self._shift.part(piece.window)
         window = _window(part, piece.window, self._source_shape, job.method, max(part.scales))
         if not window.size:
             return Task(key, blank, (*job.planes, *piece.tile.shape), job.dtype)
-        model = f"warp-model-{self._token}"
-        job.graph[model] = DataNode(model, self._lattice)
         work = DataNode(None, (piece.tile, window, part))
-        return Task(key, _chain_block, job.read(window), TaskRef(model), work, job.method)
+        return Task(key, _chain_block, self._read(job, window), self._shared_lattice(job), work, job.method)
 
 
 def _chain_block(pixels: np.ndarray, lattice: Lattice, work: Any, method: int) -> np.ndarray:
@@ -79,6 +89,12 @@ def _chain_block(pixels: np.ndarray, lattice: Lattice, work: Any, method: int) -
     ):
         cell = Window(top, top + size, left, left + size)
         part = cell.intersection(tile)
+        if method in STATISTICS:
+            places = np.array(shift.locate(*around_part(nodes, size, part, top, left)))
+            output[part.within(tile)] = summarise_at(
+                pixels, window, places, max(extent[4:]) * max(shift.scales), method
+            )
+            continue
         rows, columns = _in_cell(nodes, size)[part.within(cell)]
         beyond = (rows < -0.5) | (rows > limits.bottom - 0.5) | (columns < -0.5) | (columns > limits.right - 0.5)
         found = shift.locate(np.where(beyond, np.nan, rows), columns)

@@ -3,6 +3,7 @@
 Every scan that sees a point contributes, with a weight that falls towards the scan's edges (Gektin et al.
 2011, (7)). Where scans overlap, the strip between them is folded over and is left out, so there are no
 bow-tie ghosts. Where they only abut, that strip is interpolated like any other, so there are no holes.
+The gaps that the survey found are never drawn.
 """
 
 import math
@@ -15,15 +16,14 @@ from dask.task_spec import DataNode, List, Task
 from geonorm_dask.core.blocks import Pixels, Window, WindowReader
 from geonorm_dask.core.compiling import kernel
 from geonorm_dask.geometry.grid import Grid
-from geonorm_dask.geometry.mapping import Reprojection
 from geonorm_dask.geometry.swath_survey import CELL, SwathSurvey
 from geonorm_dask.warping.engine import Engine, Job
-from geonorm_dask.warping.filters import AVERAGE, BILINEAR, NEAREST
-from geonorm_dask.warping.graph import Warp, finer_grid
+from geonorm_dask.warping.filters import AVERAGE, BILINEAR, NEAREST, STATISTICS
+from geonorm_dask.warping.graph import Reduction, finer_grid, probing_grid
 from geonorm_dask.warping.mesh import Rules, draw_mesh
 from geonorm_dask.warping.swath_projection import cells_under, fit_cells, project
 
-# A side this many times the middle pixel's is a jump across a cut in the map, or across lost lines.
+# A side this many times the middle pixel's is a jump across a cut in the map.
 _LONGEST_SIDE = 40
 # Pixels by which a patch of the mesh may miss a coordinate: the swath's or the output's, whichever are finer.
 _TOLERANCE = 0.01
@@ -31,6 +31,8 @@ _TOLERANCE = 0.01
 _PATCH_LINES, _STRIP_LINES = 16, 256
 # The radius of the widest kernel.
 _HALO = 3
+# Degrees of arc across which a cell's outline is trusted.
+_WIDEST_BOX = 30
 
 
 class SwathWarp(Engine):
@@ -46,16 +48,27 @@ class SwathWarp(Engine):
         # Each cell's middle and reach in the output. Its outline is curved between the points, hence the margin.
         ends = [(np.fmin.reduce(axis, axis=-1), np.fmax.reduce(axis, axis=-1)) for axis in (rows, columns)]
         self._extents = [((low + high) / 2, 0.6 * (high - low) + 1) for low, high in ends]
+        # A box that spans two far granules may have its outline off the map, while its pixels are on it.
+        west, east, south, north = np.moveaxis(survey.boxes, -1, 0)
+        wide = np.maximum((east - west) * np.cos(np.radians(np.maximum(north, -south))), north - south) > _WIDEST_BOX
+        for middle, reach in self._extents:
+            middle[wide], reach[wide] = 0, np.inf
 
     def overlaps(self, method: int) -> bool:
         return bool(self._windows(Window.whole(self._grid.shape)))
 
     def apply(self, pixels: Pixels, method: int) -> da.Array:
-        drawing = BILINEAR if method == AVERAGE else method
-        if method == NEAREST or (fine := finer_grid(self._grid, 1 / self._pixel)) is None:
+        if method in STATISTICS:
+            longer = max(self._grid.resolution) / min(self._grid.resolution)
+            drawing, fine = NEAREST, probing_grid(self._grid, longer / self._pixel)
+        else:
+            drawing = BILINEAR if method == AVERAGE else method
+            fine = None if method == NEAREST else finer_grid(self._grid, 1 / self._pixel)
+        if fine is None:
             return super().apply(pixels, drawing)
-        drawn = Engine.apply(SwathWarp(self._survey, fine), pixels, drawing)
-        return Warp(Reprojection(self._grid, fine), fine.shape, self._grid.shape, self.chunks).apply(drawn, method)
+        finer = SwathWarp(self._survey, fine)
+        reducing = Reduction(self._grid, fine, self.chunks, lambda window: bool(finer._windows(window)))
+        return reducing.apply(Engine.apply(finer, pixels, drawing), method)
 
     def _windows(self, tile: Window) -> list[Window]:
         """The quadrilaterals under a tile, by their first pixels, in strips of whole scans from the top down."""
@@ -65,6 +78,8 @@ class SwathWarp(Engine):
         if self._turn:
             apart -= self._turn * np.rint(apart / self._turn)
         under[under.copy()] = np.abs(apart) <= across[under] + tile.shape[1] / 2
+        if not under.any():
+            return []
         (height, width), length, windows = self._survey.swath.shape, self._survey.scan_length or _PATCH_LINES, []
         step = length * math.ceil(_STRIP_LINES / length)
         for start in range(self._survey.first_scan - step, height - 1, step):
@@ -89,7 +104,7 @@ class SwathWarp(Engine):
             )
             held = held.intersection(Window.whole(survey.swath.shape))
             cells = cells_under(held, self._fits.shape)
-            places = DataNode(None, (own, held, cells, self._fits[cells.within()[1:]].copy()))
+            places = DataNode(None, (own, held, cells, self._fits[cells.within()[1:]].copy(), survey.gaps.part(held)))
             strips.append(List(job.read(held), *(reader.node(held) for reader in self._readers), places))
         work = DataNode(None, (self._grid, job.tile, Rules(*scans, *limits, job.method)))
         return Task(job.key, _draw_block, List(*strips), work) if strips else None
@@ -99,11 +114,11 @@ def _draw_block(strips: list[list[Any]], work: Any) -> np.ndarray:
     grid, tile, rules = work
     leading, dtype = strips[0][0].shape[:-2], strips[0][0].dtype
     sums = np.zeros((math.prod(leading), *tile.shape, 2), dtype)
-    for pixels, longitude, latitude, (own, held, cells, fits) in strips:
+    for pixels, longitude, latitude, (own, held, cells, fits, gaps) in strips:
         rows, columns = project(longitude, latitude, held, cells, fits, grid)
         planes = np.require(pixels, requirements=["C", "W"]).reshape(-1, *held.shape)
         inner = own.top - held.top, own.bottom - held.top, own.left - held.left, own.right - held.left
-        draw_mesh(planes, rows, columns, held.top, inner, rules, (tile.top, tile.left), sums)
+        draw_mesh(planes, rows, columns, gaps.mask(held), held.top, inner, rules, (tile.top, tile.left), sums)
     return _means(sums.reshape(-1, 2), rules.method == NEAREST).reshape(*leading, *tile.shape)
 
 
