@@ -45,7 +45,7 @@ def diagnosis(error: BaseException) -> str | None:
         if modules := _suspects(cause):
             return f"{_HEADING} {_broken(modules, cause)}"
     if isinstance(error, ImportError):
-        return f"{_HEADING} {str(error).rstrip('.')}. Install Python and geonorm-dask anew."
+        return f"{_HEADING} {str(error).rstrip('.')}. Install geonorm-dask anew, in a new environment."
     return None
 
 
