@@ -27,6 +27,12 @@ def data():
     return folder
 
 
+@pytest.fixture(scope="session")
+def cases(data):
+    """The folder of small files that other people's tools have made."""
+    return data.parent / "cases"
+
+
 @pytest.fixture
 def no_compute():
     """A context in which any Dask computation fails."""

@@ -1,6 +1,7 @@
 """Flags that travel together. A command takes a group as one parameter, and `command` spreads it out for typer."""
 
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, is_dataclass
 from functools import cached_property, wraps
@@ -18,9 +19,13 @@ from geonorm_dask.cli.running import Run
 class Reading:
     bands: flag.Bands = None
     reader: flag.Reader = None
+    nodata: flag.Nodata = None
+    mask: flag.Mask = None
 
     def open(self, inputs: Any, **options: Any) -> Any:
-        return gn.open(inputs, bands=split_bands(self.bands), reader=self.reader, **options)
+        return gn.open(
+            inputs, bands=split_bands(self.bands), reader=self.reader, nodata=self.nodata, mask=self.mask, **options
+        )
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,7 @@ class Grid:
 
     @cached_property
     def _template(self) -> Any:
-        return self.like and gn.open(self.like)
+        return self.like and gn.open(self.like, nodata=math.nan)  # only its grid matters
 
     def options(self) -> dict[str, Any]:
         return {**asdict(self), "like": self._template}
@@ -83,6 +88,8 @@ class Terrain:
     def options(self) -> dict[str, Any]:
         return {"dem": heights(self.dem), "geoid": heights(self.geoid)}
 
+
+Masking = Annotated[Reading, "nodata", "mask"]
 
 # The parts of `Run` that suit each kind of command.
 Printing = Annotated[Run, "as_json", "debug"]

@@ -8,12 +8,13 @@ import typer
 import geonorm_dask as gn
 from geonorm_dask.cli import groups
 from geonorm_dask.cli import options as flag
-from geonorm_dask.cli.groups import Grid, Writing
+from geonorm_dask.cli.groups import Grid, Masking, Writing
 
 
 def unwrap(
     phase: flag.Phase,
     output: flag.Output,
+    reading: Masking,
     run: Writing,
     coherence: flag.Coherence = None,
     dem: flag.CoarseDem = None,
@@ -29,7 +30,7 @@ def unwrap(
     with run.working([phase], [output, details]):
         given: dict[str, Any] = {"coherence": coherence and gn.open(coherence), "dem": dem and gn.open(dem)}
         given |= {"height_of_ambiguity": height_of_ambiguity, "looks": looks, "method": method, "congruent": congruent}
-        found = gn.unwrap(gn.open(phase), **given)
+        found = gn.unwrap(reading.open(phase), **given)
         if details:
             run.save(found.drop_vars("phase"), details)
         run.deliver(found["phase"].assign_attrs(found.attrs), output, *_trust(found))
@@ -39,6 +40,7 @@ def assemble(
     inputs: flag.Inputs,
     output: flag.Output,
     timing: flag.Timing,
+    reading: Masking,
     run: Writing,
     time: flag.Time = None,
     orbit: flag.OrbitFile = None,
@@ -51,13 +53,14 @@ def assemble(
         from geonorm_dask.insar import assemble_radar
 
         sizes: Any = dict(zip(("line_interval", "near_range", "range_spacing", "wavelength"), timing, strict=True))
-        run.deliver(assemble_radar(gn.open(inputs), time, orbit=orbit, side=side, **sizes), output)
+        run.deliver(assemble_radar(reading.open(inputs), time, orbit=orbit, side=side, **sizes), output)
 
 
 def simulate(
     primary: flag.Primary,
     secondary: flag.Secondary,
     dem: flag.NeededDem,
+    reading: Masking,
     run: Writing,
     size: flag.RadarSize = 768,
     baseline: flag.Baseline = 150.0,
@@ -68,7 +71,7 @@ def simulate(
     with run.working([str(dem)], [primary, secondary]):
         from geonorm_dask.simulation import simulate_pair
 
-        pair = simulate_pair(gn.open(dem), size=size, baseline=baseline, coherence=coherence, seed=seed)
+        pair = simulate_pair(reading.open(dem), size=size, baseline=baseline, coherence=coherence, seed=seed)
         for image, name in zip(pair, (primary, secondary), strict=True):
             run.save(image, name)
         run.tell({"outputs": [primary, secondary]}, f"Wrote {primary}, {secondary}")
@@ -79,6 +82,7 @@ def interferogram(
     secondary: flag.Secondary,
     dem: flag.NeededDem,
     output: flag.Output,
+    reading: Masking,
     run: Writing,
     geoid: flag.Geoid = None,
     looks: flag.Looks = (3, 2),
@@ -88,7 +92,7 @@ def interferogram(
     with run.working([primary, secondary], [output]):
         from geonorm_dask import insar
 
-        images = gn.open(primary), gn.open(secondary), gn.open(dem)
+        images = reading.open(primary), reading.open(secondary), gn.open(dem)
         run.deliver(insar.interferogram(*images, geoid=groups.heights(geoid), looks=looks, strength=strength), output)
 
 
@@ -97,6 +101,7 @@ def heights(
     secondary: flag.Secondary,
     dem: flag.NeededDem,
     output: flag.Output,
+    reading: Masking,
     grid: Grid,
     run: Writing,
     geoid: flag.Geoid = None,
@@ -106,7 +111,7 @@ def heights(
     with run.working([primary, secondary], [output]):
         from geonorm_dask.insar import radar_heights
 
-        images = gn.open(primary), gn.open(secondary), gn.open(dem)
+        images = reading.open(primary), reading.open(secondary), gn.open(dem)
         found = radar_heights(*images, geoid=groups.heights(geoid), looks=looks, **grid.options())
         run.deliver(found, output, *_trust(found))
 

@@ -21,6 +21,13 @@ Bands = Annotated[
     list[str] | None, _flag(_INPUT, "Bands to keep: names or numbers from 1, with commas.", "--bands", metavar="LIST")
 ]
 Reader = Annotated[str | None, _flag(_INPUT, "The satpy reader, if it is not recognised.", metavar="NAME")]
+Nodata = Annotated[
+    float | None,
+    _flag(_INPUT, "The stored number of missing pixels, if the file does not declare it.", metavar="VALUE"),
+]
+Mask = Annotated[str | None, _flag(_INPUT, "An image that is 0 where the input's pixels are missing.", metavar="FILE")]
+ReferenceNodata = Annotated[float | None, _flag(_INPUT, "As --nodata, for the reference.", metavar="VALUE")]
+ReferenceMask = Annotated[str | None, _flag(_INPUT, "As --mask, for the reference.", metavar="FILE")]
 Longitude = Annotated[float | None, _flag(_INPUT, "The satellite's longitude, east positive.", metavar="DEG")]
 Satellite = Annotated[str | None, _flag(_INPUT, "Look longitude and sweep up by name.", metavar="NAME")]
 Sweep = Annotated[Literal["x", "y"] | None, _flag(_INPUT, "The sweep axis: x for GOES, y (the default) for others.")]
@@ -226,7 +233,7 @@ Geoid = Annotated[
 ]
 Like = Annotated[Path | None, _flag(_GRID, "Use this file's grid.", metavar="FILE")]
 Resampling = Annotated[
-    Literal["auto", "nearest", "bilinear", "cubic", "lanczos", "average"],
+    Literal["auto", "nearest", "bilinear", "cubic", "lanczos", "average", "mode", "min", "max"],
     _flag(_GRID, "The default is bilinear, or nearest for classes."),
 ]
 

@@ -6,7 +6,7 @@ import typer
 
 import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
-from geonorm_dask.cli.groups import Reading, Reporting, Saving, row_and_column
+from geonorm_dask.cli.groups import Masking, Reading, Reporting, Saving, row_and_column
 
 
 def destripe(
@@ -72,7 +72,7 @@ def thermal(
 def colorize(
     inputs: flag.Inputs,
     output: flag.Output,
-    reading: Annotated[Reading, "reader"],
+    reading: Annotated[Masking, "reader"],
     run: Saving,
     red: flag.Colour = None,
     green: flag.Colour = None,

@@ -1,5 +1,6 @@
 """The commands that bring bands together, register scenes and keep a mosaic."""
 
+import math
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -50,6 +51,8 @@ def register(
     model: flag.SceneModel = "auto",
     band: flag.MatchBand = None,
     reference_band: flag.MatchBand = None,
+    reference_nodata: flag.ReferenceNodata = None,
+    reference_mask: flag.ReferenceMask = None,
     search: flag.SceneSearch = None,
     georeference_only: flag.GeoreferenceOnly = False,
     accuracy_map: flag.AccuracyMap = None,
@@ -67,7 +70,8 @@ def register(
         from geonorm_dask.service.reports.findings import Findings
         from geonorm_dask.service.reports.tables import write_scene_ties
 
-        scene, fixed = reading.open(inputs, rpc=rpc), gn.open(reference)
+        scene = reading.open(inputs, rpc=rpc)
+        fixed = gn.open(reference, nodata=reference_nodata, mask=reference_mask)
         if wkt := getattr(read_geometry(layers(fixed)[0]), "wkt", None):
             grid.check(scene, wkt)
         how: dict[str, Any] = {"model": model, "band": band, "reference_band": reference_band, "search": search}
@@ -112,7 +116,7 @@ def update(
         for number, name in enumerate(scenes):
             try:
                 scene = reading.open(name, time=time)
-                mask: Any = gn.open(cloud_masks[number]) if cloud_masks else None
+                mask: Any = gn.open(cloud_masks[number], nodata=math.nan) if cloud_masks else None
                 records.append(gn.update_mosaic(path, scene, name=Path(name).name, cloud_mask=mask, **how))
             except gn.GeonormError as error:
                 typer.echo(f"Error: {name}: {error}", err=True)

@@ -172,13 +172,18 @@ def map_tiles(
     shape: Sequence[int],
     side: int = BLOCK_SIDE,
     dtype: Any = None,
+    identity: object = None,
 ) -> da.Array:
     """A lazy image whose tiles are `function(*pixels, argument)`. `job(tile)` gives the windows and the argument.
 
     The tiles are anchored to the result, so the inputs' chunks change nothing. Any leading dimension must be one block.
+    `identity` is whatever else sets the result apart from another with the same label and jobs.
     """
     jobs = {(tile.top // side, tile.left // side): job(tile) for tile in tiles(shape, side)}
-    name, readers = f"{label}-{tokenize([image.name for image in images], jobs)}", list(map(WindowReader, images))
+    name, readers = (
+        f"{label}-{tokenize([image.name for image in images], jobs, identity)}",
+        list(map(WindowReader, images)),
+    )
     tasks = {
         (name, *place): _task((name, *place), function, readers, windows, [argument])
         for place, (windows, argument) in jobs.items()

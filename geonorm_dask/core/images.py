@@ -8,21 +8,39 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from geonorm_dask.core.decoding import (
+    DEFAULT_FILLS,
+    FILL_KEYS,
+    PACKING_KEYS,
+    RANGE_KEYS,
+    Decoding,
+    numbers_of,
+    read_decoding,
+    reinterpreted,
+    storable,
+)
 from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.units import compass_direction
 from geonorm_dask.core.version import __version__
 
 Image = xr.DataArray | xr.Dataset | xr.DataTree
 Layer = xr.DataArray | xr.Dataset
 AnyImage = TypeVar("AnyImage", xr.DataArray, xr.Dataset, xr.DataTree)
 
+_SET_ASIDE = "geonorm_storage"
 #: The keys of `encoding` that say how values are stored in a file.
-STORAGE_KEYS = ("dtype", "scale_factor", "add_offset", "_FillValue")
+STORAGE_KEYS = ("dtype", "scale_factor", "add_offset", "_FillValue", _SET_ASIDE)
+# These would mislead a second decoding, or rioxarray's writer.
+_READER_KEYS = ("original_shape", "rasterio_dtype")
+_BY_BAND = {"scales", "offsets"}
 
 _CLASS_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings", "colormap")
 _TIMES_AND_ANGLES = re.compile(r"(s|seconds?|minutes?|hours?|days?|degrees?(_east|_north)?|radians?)( since .*)?$")
-_ROW_NAMES = ("y", "lat", "latitude")
-_COLUMN_NAMES = ("x", "lon", "longitude")
+_AXIS_NAMES = {
+    "y": ("y", "lat", "latitude", "grid_latitude", "projection_y_coordinate", "projection_y_angular_coordinate"),
+    "x": ("x", "lon", "longitude", "grid_longitude", "projection_x_coordinate", "projection_x_angular_coordinate"),
+}
 
 
 def check_image(data: object) -> None:
@@ -63,19 +81,31 @@ def holds_pixels(dataset: xr.Dataset) -> bool:
 def _bare(node: xr.DataTree) -> xr.Dataset:
     # A parent's coordinates are inherited, and would contradict the new ones of its children.
     dataset = node.to_dataset(inherit=False)
-    return dataset.drop_dims([name for name in dataset.dims if name in (*_ROW_NAMES, *_COLUMN_NAMES)])
+    return dataset.drop_dims([name for name in dataset.dims if axis_role(dataset, name)])
 
 
 def pixel_dimensions(layer: Layer) -> tuple[Hashable, Hashable]:
-    """The row and column dimensions: those with a usual name, or else the last two."""
+    """The row and column dimensions: those that CF marks or that have a usual name, or else the last two."""
     arrays = [layer] if isinstance(layer, xr.DataArray) else list(layer.data_vars.values())
     largest = max(arrays, key=lambda array: (array.ndim >= 2, array.size), default=None)
     if largest is None or largest.ndim < 2:
         raise GeonormError("An image needs two dimensions, rows and columns, and this one has fewer.")
-    for row, column in zip(_ROW_NAMES, _COLUMN_NAMES, strict=True):
-        if row in largest.dims and column in largest.dims:
-            return row, column
-    return largest.dims[-2], largest.dims[-1]
+    if "y" in largest.dims and "x" in largest.dims:
+        return "y", "x"
+    roles = {axis_role(largest, name): name for name in largest.dims}
+    return (roles["y"], roles["x"]) if "y" in roles and "x" in roles else (largest.dims[-2], largest.dims[-1])
+
+
+def axis_role(layer: Layer, dimension: Hashable) -> str | None:
+    """Whether a dimension is "y" or "x" on the map, by CF's section 4 or else by its name."""
+    attributes = layer.coords[dimension].attrs if dimension in layer.coords else {}
+    if direction := compass_direction(attributes.get("units")):
+        return "x" if direction == "east" else "y"
+    for word in (attributes.get("standard_name"), attributes.get("axis"), dimension):
+        for role, names in _AXIS_NAMES.items():
+            if str(word).lower() in names:
+                return role
+    return None
 
 
 def pixel_shape(layer: Layer) -> tuple[int, int]:
@@ -86,9 +116,16 @@ def pixel_shape(layer: Layer) -> tuple[int, int]:
 def bands(layer: Layer) -> Iterator[xr.DataArray]:
     """The variables that have both rows and columns, with those two dimensions last."""
     dimensions = pixel_dimensions(layer)
-    for array in [layer] if isinstance(layer, xr.DataArray) else layer.data_vars.values():
+    for array in [layer] if isinstance(layer, xr.DataArray) else _with_positions(layer).data_vars.values():
         if set(dimensions) <= set(array.dims):
             yield array.transpose(..., *dimensions)
+
+
+def _with_positions(dataset: xr.Dataset) -> xr.Dataset:
+    """xarray leaves a grid mapping among the data, where a band that is taken out would lose it."""
+    marks = {"crs_wkt", "grid_mapping_name", "spatial_ref"}
+    names = [name for name, value in dataset.variables.items() if value.size == 1 and marks & value.attrs.keys()]
+    return dataset if all(name in dataset.coords for name in names) else dataset.set_coords(names)
 
 
 def all_bands(image: Image) -> list[xr.DataArray]:
@@ -133,73 +170,92 @@ def lazy_pixels(array: xr.DataArray) -> da.Array:
     return cast(da.Array, array.data)
 
 
-def decoded(array: xr.DataArray, infinities: bool = False) -> xr.DataArray:
+def decoded(array: xr.DataArray, nodata: Sequence[float] = (), from_file: bool = False) -> xr.DataArray:
     """The array as floats with NaN for nodata, its storage type and packing moved to `encoding`.
 
-    Plain floats are passed through untouched, unless their `infinities` too must become NaN.
+    `nodata` are stored numbers that are missing, beside those that it declares. Plain floats are passed through
+    untouched, unless they come `from_file`, whose infinities too become NaN.
     """
+    name = str(array.name or "the image")
     if array.dtype.kind not in "biuf":
         raise GeonormError(f"{array.name or 'The image'} holds {array.dtype} values; real numbers are needed.")
-    attributes = dict(array.attrs)
-    stored = array.dtype.newbyteorder("=")
-    if stored.kind == "b":
-        stored, attributes["flag_values"] = np.dtype(np.uint8), [0, 1]
-    if str(attributes.pop("_Unsigned", "")).lower() == "true" and stored.kind == "i":
-        stored = np.dtype(f"u{stored.itemsize}")
-    marks = [attributes.pop(name, None) for name in ("_FillValue", "missing_value", "nodata")]
-    fills = [fill for mark in marks for fill in _storable(mark, array.dtype, stored)]
-    scale, offset = attributes.pop("scale_factor", 1), attributes.pop("add_offset", 0)
-    packed = bool(scale != 1 or offset != 0)
-
-    encoding: dict[str, Any] = {"dtype": stored, **array.encoding}
-    if stored.kind != array.dtype.kind:
-        encoding["dtype"] = stored
-    if str(encoding.pop("_Unsigned", "")).lower() == "true" and np.dtype(encoding["dtype"]).kind == "i":
-        signed, encoding["dtype"] = encoding["dtype"], np.dtype(f"u{np.dtype(encoding['dtype']).itemsize}")
-        for fill in _storable(encoding.get("_FillValue"), np.dtype(signed), encoding["dtype"]):
-            encoding["_FillValue"] = fill
-    if fills:
-        encoding["_FillValue"] = fills[0]
-    if packed:
-        encoding.update(scale_factor=scale, add_offset=offset)
-        for name in ("valid_range", "valid_min", "valid_max"):  # these speak of the packed numbers
-            attributes.pop(name, None)
-
-    working = np.result_type(stored, np.float32)
-    if fills or packed or infinities or array.dtype != working:
-        pixels = lazy_pixels(array).map_blocks(
-            _decode_block, stored, fills, scale, offset, dtype=working, meta=np.empty((0,) * array.ndim, working)
-        )
-        result = array.copy(deep=False, data=pixels)
-    else:
-        result = array.copy(deep=False)
-    result.attrs, result.encoding = attributes, encoding
+    if (by_band := _decoded_by_band(array)) is not None:
+        return by_band
+    encoding = {key: value for key, value in array.encoding.items() if key not in STORAGE_KEYS} | storage_keys(array)
+    decoding = read_decoding(name, array.dtype, array.attrs, encoding).with_fills(nodata)
+    working = np.result_type(array.dtype, np.float32)
+    result = array.copy(deep=False)
+    if decoding.masks or from_file or array.dtype != working or not decoding.unpacked:
+        meta = np.empty((0,) * array.ndim, working)
+        result = array.copy(deep=False, data=lazy_pixels(array).map_blocks(_decode, decoding, dtype=working, meta=meta))
+    spent = (*FILL_KEYS, *RANGE_KEYS, *PACKING_KEYS, "actual_range", "nodatavals", *_BY_BAND)
+    result.attrs = {key: value for key, value in array.attrs.items() if key not in spent}
+    if array.dtype.kind == "b":
+        result.attrs["flag_values"] = [0, 1]
+    kept = {key: value for key, value in encoding.items() if key not in (*spent, *_READER_KEYS, *STORAGE_KEYS)}
+    storage = {} if _BY_BAND & encoding.keys() else _storage(decoding, encoding, "_Unsigned" in array.attrs)
+    result.encoding = kept | (storage if from_file and not decoding.masks else keeping_nodata(storage))
     return result
 
 
-def _storable(mark: Any, declared: np.dtype, stored: np.dtype) -> list[Any]:
-    """The nodata marks that the stored type can hold, in that type."""
-    values = [] if mark is None else [value for value in np.ravel(mark).tolist() if np.isfinite(value)]
-    if stored.kind == "f":
-        return [stored.type(value) for value in values if abs(value) <= float(np.finfo(stored).max)]
-    if declared.kind == "b":
-        return []
-    if declared.kind != stored.kind:
-        values = [value % 2 ** (8 * stored.itemsize) for value in values]
-    limits = np.iinfo(stored)
-    return [stored.type(value) for value in values if value % 1 == 0 and limits.min <= value <= limits.max]
+def _decode(block: np.ndarray, decoding: Decoding) -> np.ndarray:
+    return decoding.decode(block, np.empty(block.shape, np.result_type(block.dtype, np.float32)))
 
 
-def _decode_block(block: np.ndarray, stored: np.dtype, fills: list[Any], scale: Any, offset: Any) -> np.ndarray:
-    block = block.astype(stored, copy=False)
-    values = block.astype(np.result_type(stored, np.float32))
-    if scale != 1 or offset != 0:
-        values[...] = block * np.float64(scale) + np.float64(offset)
-    for fill in fills:
-        values[block == fill] = np.nan
-    if stored.kind == "f":
-        values[np.isinf(values)] = np.nan
-    return values
+def _storage(decoding: Decoding, encoding: dict[Any, Any], sign_stated: bool) -> dict[str, Any]:
+    """What the `encoding` already asks for stands, unless the attributes have just said otherwise."""
+    declared = np.dtype(np.dtype(encoding.get("dtype", decoding.stored)).name)
+    stored = decoding.stored if decoding.unpacked or sign_stated or declared.kind == "b" else declared
+    storage = {"dtype": stored} | {key: encoding[key] for key in PACKING_KEYS[:2] if key in encoding}
+    if decoding.packed and not decoding.unpacked:
+        storage.update(scale_factor=decoding.scale, add_offset=decoding.offset)
+    elif decoding.unpacked and not decoding.packed:
+        storage = {"dtype": stored}
+    marks = [mark for mark in numbers_of(encoding, FILL_KEYS) if np.isfinite(mark)]
+    if {declared.kind, stored.kind} == {"i", "u"}:
+        marks = reinterpreted(marks, declared, stored)
+    fills = storable([*marks, *(fill.item() for fill in decoding.fills)], stored)
+    # A float has NaN, and needs no default.
+    return storage | {"_FillValue": fills[0]} if fills and fills[0] != DEFAULT_FILLS["float32"] else storage
+
+
+def _decoded_by_band(array: xr.DataArray) -> xr.DataArray | None:
+    """rioxarray lists the bands' scales and offsets if they differ. Its coordinate `band` counts them from 1."""
+    listed = {key: np.ravel(array.attrs[key]) for key in _BY_BAND & array.attrs.keys()}
+    if not listed or "band" not in array.coords or array["band"].dtype.kind != "i":
+        return None
+    plain = array.copy(deep=False)
+    plain.attrs = {key: value for key, value in array.attrs.items() if key not in (*listed, *PACKING_KEYS[:2])}
+    result, numbers = decoded(plain), array["band"].variable - 1
+    if not all(0 <= numbers.min() <= numbers.max() < len(values) for values in listed.values()):
+        raise GeonormError(
+            f"The image's bands do not match its {' and '.join(listed)}. Read it with geonorm_dask.open."
+        )
+    scale, offset = (
+        numbers.copy(data=listed[key][numbers.values]) if key in listed else array.attrs.get(other, usual)
+        for key, other, usual in (("scales", "scale_factor", 1), ("offsets", "add_offset", 0))
+    )
+    result = result.copy(deep=False, data=(result.variable * scale + offset).astype(result.dtype).data)
+    result.encoding = {key: value for key, value in result.encoding.items() if key not in STORAGE_KEYS}
+    return result
+
+
+def storage_keys(array: xr.DataArray | xr.Variable) -> dict[str, Any]:
+    """How a decoded array was stored: its `dtype`, and perhaps `_FillValue`, `scale_factor` and `add_offset`."""
+    if "dtype" not in array.encoding and _SET_ASIDE in array.encoding:
+        return dict(array.encoding[_SET_ASIDE])
+    return {key: array.encoding[key] for key in STORAGE_KEYS if key in array.encoding and key != _SET_ASIDE}
+
+
+def keeping_nodata(storage: dict[str, Any], may_overshoot: bool = False) -> dict[str, Any]:
+    """An `encoding` under which other libraries' writers lose nothing.
+
+    They would cast NaN to integers that have no fill value, and wrap what overshoots the type. `save` does neither,
+    so such a storage is set aside for it, and they write floats.
+    """
+    if np.dtype(storage.get("dtype", float)).kind == "f":
+        return {"_FillValue": np.nan, **storage}
+    return storage if "_FillValue" in storage and not may_overshoot else {_SET_ASIDE: storage, "_FillValue": np.nan}
 
 
 def with_history(image: AnyImage, step: str) -> AnyImage:

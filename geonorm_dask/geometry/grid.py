@@ -1,14 +1,38 @@
 """A regular grid of pixels on a map."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import xarray as xr
 
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.crs import Pair
 
 Bounds = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """The very coordinates that an image has on the grid `of`. xarray aligns only those that are equal to the last bit.
+
+    `mark` is the value of its grid mapping, which xarray also compares, and `area` is its pyresample twin.
+    The axes of a rotated grid count pixels, under a `transform` that may be that of a larger one.
+    """
+
+    of: object
+    y: xr.Variable
+    x: xr.Variable
+    mark: object = 0
+    area: object = None
+    transform: tuple[float, ...] | None = None
+
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        """Tasks have no use for them, so they stay out of graphs."""
+        return type(None), ()
+
+    def __dask_tokenize__(self) -> None:
+        return None
 
 
 @dataclass(frozen=True)
@@ -18,6 +42,7 @@ class Grid:
     wkt: str
     transform: tuple[float, ...]
     shape: tuple[int, int]
+    axes: Axes | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def north_up(
@@ -25,6 +50,14 @@ class Grid:
     ) -> "Grid":
         values = (resolution[0], 0.0, west, 0.0, -resolution[1], north)
         return cls(wkt, tuple(float(value) for value in values), (int(shape[0]), int(shape[1])))
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        return self.wkt, self.transform, self.shape
+
+    @property
+    def exact_axes(self) -> Axes | None:
+        return self.axes if self.axes and self.axes.of == self.identity else None
 
     @property
     def rotated(self) -> bool:
@@ -56,17 +89,27 @@ class Grid:
 
     def upright(self) -> "Grid":
         """The same pixels with north at the top and west at the left."""
-        if self.rotated:
+        down, right = -1 if self.transform[4] > 0 else 1, -1 if self.transform[0] < 0 else 1
+        if self.rotated or down == right == 1:
             return self
         west, _, _, north = self.bounds
-        return Grid.north_up(self.wkt, west, north, self.resolution, self.shape)
+        turned = Grid.north_up(self.wkt, west, north, self.resolution, self.shape)
+        return self._sharing_axes(turned, slice(None, None, down), slice(None, None, right))
+
+    def _sharing_axes(self, other: "Grid", rows: slice, columns: slice) -> "Grid":
+        if not (axes := self.exact_axes) or (axes.y[rows].size, axes.x[columns].size) != other.shape:
+            return other
+        return replace(other, axes=Axes(other.identity, axes.y[rows], axes.x[columns], axes.mark))
 
     def part(self, top: float, left: float, shape: tuple[int, int], step: tuple[float, float] = (1, 1)) -> "Grid":
         """The grid whose first pixel is centred on (top, left), with pixels `step` times as large."""
         a, b, _, d, e, _ = self.transform
         x, y = self.to_map(np.asarray(top - step[0] / 2), np.asarray(left - step[1] / 2))
         transform = (a * step[1], b * step[0], float(x), d * step[1], e * step[0], float(y))
-        return replace(self, transform=transform, shape=shape)
+        part = Grid(self.wkt, transform, shape)
+        if self.rotated or tuple(step) != (1, 1) or top % 1 or left % 1 or min(top, left) < 0:
+            return part
+        return self._sharing_axes(part, slice(int(top), int(top) + shape[0]), slice(int(left), int(left) + shape[1]))
 
     def matches(self, other: "Grid") -> bool:
         """Whether the two agree to a hundredth of a pixel."""

@@ -1,6 +1,5 @@
 """Images that are placed by a longitude and a latitude for each pixel."""
 
-import sys
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +10,10 @@ import xarray as xr
 from scipy.interpolate import RectBivariateSpline
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import Layer, bands, pixel_dimensions, pixel_shape
+from geonorm_dask.core.images import Layer, bands, decoded, pixel_dimensions, pixel_shape
 from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.units import compass_direction, converts, factor
+from geonorm_dask.geometry.areas import is_area
 
 _SIGNS = {"longitude": ("lon", "longitude", "lons", "east"), "latitude": ("lat", "latitude", "lats", "north")}
 
@@ -44,10 +45,8 @@ def swath_names(layer: Layer) -> list[Hashable]:
     dimensions, names = set(pixel_dimensions(layer)), []
     for kind, (*aliases, direction) in _SIGNS.items():
         for name, value in layer.coords.items():
-            units = str(value.attrs.get("units", "")).lower().replace("degrees", "degree")
-            marked = value.attrs.get("standard_name") == kind or units in (
-                f"degree_{direction}",
-                f"degree_{direction[0]}",
+            marked = (
+                value.attrs.get("standard_name") == kind or compass_direction(value.attrs.get("units")) == direction
             )
             if set(value.dims) == dimensions and (marked or str(name).lower() in aliases):
                 names.append(name)
@@ -55,18 +54,22 @@ def swath_names(layer: Layer) -> list[Hashable]:
     return names if len(names) == 2 else []
 
 
-def _swath_definition() -> Any:
-    """pyresample's class, without importing pyresample for those who have not."""
-    return getattr(sys.modules.get("pyresample.geometry"), "SwathDefinition", ())
+def _in_degrees(coordinate: xr.DataArray) -> xr.DataArray:
+    units, values = str(coordinate.attrs.get("units", "")).strip() or "degree", decoded(coordinate)
+    if not converts(units, "degree"):
+        raise GeonormError(f"The coordinate {coordinate.name!r} is in {units!r}, which is unknown or is no angle.")
+    size = factor(units, "degree")
+    return values if size == 1 else values.copy(deep=False, data=values.data * size)
 
 
 def read_swath(layer: Layer) -> Swath | None:
-    attributes = dict(next(bands(layer)).attrs)
+    attributes: dict[Hashable, Any] = dict(next(bands(layer)).attrs)
     if names := swath_names(layer):
         arrays = [layer[name].transpose(*pixel_dimensions(layer)) for name in names]
+        arrays = [_in_degrees(array) for array in arrays]
         attributes = {**arrays[0].attrs, **layer.attrs, **attributes}
-    elif isinstance(area := attributes.get("area"), _swath_definition()):
-        arrays = [xr.DataArray(area.lons), xr.DataArray(area.lats)]
+    elif is_area(attributes.get("area"), "SwathDefinition"):
+        arrays = [xr.DataArray(attributes["area"].lons), xr.DataArray(attributes["area"].lats)]
     else:
         return None
     if arrays[0].shape != pixel_shape(layer):

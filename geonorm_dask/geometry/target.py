@@ -1,21 +1,24 @@
 """Choosing the output grid from whatever the user did and did not say."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import layers
+from geonorm_dask.core.images import axis_role, layers
 from geonorm_dask.core.limits import GRID_PIXELS, GRID_SIDE
 from geonorm_dask.geometry import crs
+from geonorm_dask.geometry.areas import grid_of_area, open_area
+from geonorm_dask.geometry.axes import own_axes
 from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE, Pair
 from geonorm_dask.geometry.frames import surface_points
 from geonorm_dask.geometry.grid import Bounds, Grid
 from geonorm_dask.geometry.limb_plane import LimbPlane
-from geonorm_dask.geometry.metadata import grid_of_area, placed_geometry
+from geonorm_dask.geometry.metadata import placed_geometry
 from geonorm_dask.geometry.overhead import disk_view, is_high, perspective_crs
 from geonorm_dask.geometry.picture import Picture
 from geonorm_dask.geometry.rpc import RpcView
@@ -40,6 +43,8 @@ class _TooLargeError(GeonormError):
 
 def check_request(geometry: Any, like: Any, projection: Any, resolution: Resolution, bounds: Any) -> None:
     """Refuse before any measuring a grid that no correction could make sensible."""
+    if open_area(like):
+        return
     if like is not None:
         choose_grid(geometry, like, projection, resolution, bounds)
         return
@@ -71,7 +76,7 @@ def choose_grid(
     if like is not None:
         if not (projection is None and resolution is None and bounds is None):
             raise GeonormError("`like` fixes the whole grid: leave out `crs`, `resolution` and `bounds`.")
-        return _grid_like(like)
+        return grid_for_open_area(like, partial(choose_grid, source, None)) or _grid_like(like)
     nominal = source.grid if isinstance(source, DiskView) else source
     wkt = nominal.wkt if projection is None else crs.to_wkt(projection)
     unchanged = crs.same(wkt, nominal.wkt) and not nominal.rotated
@@ -122,11 +127,31 @@ def grid_for_swath(
     wkt = LONGITUDE_LATITUDE if projection is None else crs.to_wkt(projection)
     sizes = _checked_resolution(float(f"{survey.pixel_size(wkt):.3g}") if resolution is None else resolution)
     if bounds is not None:
-        return _covering(wkt, _checked_bounds(bounds, wkt), sizes)
-    x, y = survey.outlines(wkt)
-    seen = np.isfinite(x) & np.isfinite(y)
-    box = _shortest_box(x[seen], y[seen]) if crs.parse(wkt).is_geographic else _box(x[seen], y[seen])
-    return _covering(wkt, _snapped(box, sizes, wkt), sizes)
+        box = _checked_bounds(bounds, wkt)
+    else:
+        x, y = survey.outlines(wkt)
+        seen = np.isfinite(x) & np.isfinite(y)
+        if not seen.any():
+            raise GeonormError(f"No part of the swath is on the Earth as {crs.describe(wkt)} shows it.")
+        x, y = x[seen], y[seen]
+        box = _shortest_box(np.append(x, survey.meridians(wkt)), y) if crs.parse(wkt).is_geographic else _box(x, y)
+        box = _snapped(box, sizes, wkt)
+    grid = _covering(wkt, box, sizes)
+    if resolution is None or bounds is None:
+        survey.warn_if_sparse(grid.shape, sizes[0])
+    return grid
+
+
+def grid_for_open_area(like: object, choose: Callable[[str, Resolution, Sequence[float] | None], Grid]) -> Grid | None:
+    """The grid of a `DynamicAreaDefinition`, if `like` is one. `choose` settles what that leaves to the image."""
+    if (area := open_area(like)) is None:
+        return None
+    grid = choose(area.wkt, area.resolution, area.bounds)
+    if area.shape is None:
+        return grid
+    west, south, east, north = area.bounds or grid.bounds
+    sizes = (east - west) / area.shape[1], (north - south) / area.shape[0]
+    return Grid.north_up(area.wkt, west, north, sizes, area.shape)
 
 
 def _grid_like(like: Any) -> Grid:
@@ -135,13 +160,13 @@ def _grid_like(like: Any) -> Grid:
     if not isinstance(like, xr.DataArray | xr.Dataset | xr.DataTree):
         return grid_of_area(like)
     if isinstance(like, xr.Dataset) and not any(band.ndim >= 2 for band in like.data_vars.values()):
-        axes = [name for name in like.sizes if name in ("y", "x", "lat", "lon", "latitude", "longitude")]
+        axes = [name for name in like.sizes if axis_role(like, name)]
         like = like.assign(blank=(axes, np.broadcast_to(0, [like.sizes[name] for name in axes])))
     try:
         geometry = placed_geometry(layers(like)[0])
     except GeonormError as error:
         raise GeonormError(f"`like` cannot serve as the output grid. {error}") from error
-    return geometry.grid if isinstance(geometry, DiskView) else geometry
+    return own_axes(layers(like)[0], geometry.grid if isinstance(geometry, DiskView) else geometry)
 
 
 def _checked_resolution(resolution: float | Sequence[float]) -> tuple[float, float]:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from geonorm_dask.geometry.areas import is_area
+
 FORMAT_VERSION = 1
 VERSION_KEY = "geonorm_format_version"
 
@@ -19,7 +21,7 @@ _TIME_IN_NAME = (
 
 
 def plain(value: Any) -> Any:
-    """The value in JSON's types."""
+    """The value in JSON's types. A satpy `area` is left out: files hold the geometry in their own way."""
     if isinstance(value, Enum):
         return value.name
     if isinstance(value, date | np.datetime64):
@@ -27,7 +29,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.astype(str).tolist() if value.dtype.kind == "M" else value.tolist())
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items() if not is_area(item)}
     if isinstance(value, list | tuple | set):
         return [plain(item) for item in value]
     return value if value is None or isinstance(value, str | int | float) else str(value)
@@ -38,7 +40,7 @@ def flat_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     flat = {}
     for key, original in attributes.items():
         value = plain(original)
-        if value is None or value == [] or str(key).startswith("_"):
+        if value is None or value == [] or is_area(original) or str(key).startswith("_"):
             continue
         numbers = isinstance(value, list) and all(type(item) in (int, float) for item in value)
         flat[str(key)] = value if numbers or type(value) in (str, int, float) else json.dumps(value)

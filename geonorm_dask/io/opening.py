@@ -8,11 +8,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.extras import missing_extra
-from geonorm_dask.core.images import Image, bands, layers, map_layers, pixel_shape, with_history
+from geonorm_dask.core.images import Image, bands, decoded, layers, map_layers, pixel_shape, with_history
 from geonorm_dask.core.times import parse_time
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.grid import Grid
@@ -24,8 +25,10 @@ from geonorm_dask.io.attributes import time_in_name
 from geonorm_dask.io.cf_reader import read_cf
 from geonorm_dask.io.combining import band_names, combine, select_bands
 from geonorm_dask.io.finding import PathLike, find_files, format_of
+from geonorm_dask.io.masking import check_nodata, warn_of_collar, with_mask
 from geonorm_dask.io.mosaic_store import read_mosaic
 from geonorm_dask.io.raster_reader import read_raster
+from geonorm_dask.io.remote import located
 
 
 def open(
@@ -41,8 +44,10 @@ def open(
     reader: str | None = None,
     rpc: PathLike | None = None,
     chunks: int | tuple[int, int] | None = None,
+    nodata: float | None = None,
+    mask: PathLike | xr.DataArray | None = None,
 ) -> Image:
-    """Open imagery lazily: only headers are read.
+    """Open imagery lazily: only headers are read, and the corners of a local image that declares no nodata.
 
     Parameters
     ----------
@@ -65,6 +70,11 @@ def open(
         A raster's RPC file (RPB, `_rpc.txt`, `.geom`, DIMAP or DigitalGlobe XML), if GDAL does not find it.
     chunks
         Rows and columns of a block. By default about 1024, in step with the file's layout.
+    nodata
+        A stored number that marks missing pixels, beside any that the file declares. NaN says that there is none.
+    mask
+        An image, or its file, that is 0 where pixels are missing, as GDAL's masks are. It has the image's rows
+        and columns, or any map grid if the image has one too.
 
     Returns
     -------
@@ -79,18 +89,34 @@ def open(
     """
     files = find_files(paths)
     wanted = [] if bands is None else [bands] if isinstance(bands, str | int) else list(bands)
-    image = _read(files, reader, chunks, wanted, None if rpc is None else Path(rpc).expanduser())
+    marks = [] if nodata is None else [_nodata_number(nodata)]
+    image: Any = _read(files, reader, chunks, wanted, None if rpc is None else located(rpc), marks)
     if wanted:
         image = select_bands(image, wanted)
     start = _start_time(image, files[0]) if time is None else parse_time(time)
     image = _with_viewpoint(image, _told(longitude, satellite, sweep, latitude, height, start))
+    if mask is not None:
+        image = with_mask(image, mask if isinstance(mask, Image) else open(mask, nodata=np.nan))
+    if marks:
+        check_nodata(image, marks[0])
+    elif mask is None and all(isinstance(path, Path) for path in files):
+        warn_of_collar(image, files[0].name)
     image = with_history(image, f"open {', '.join(path.name for path in files[:12])}")
     if start is not None:
         image.attrs["start_time"] = start.isoformat()
     return image
 
 
-def _read(files: list[Path], reader: str | None, chunks: Any, wanted: list[str | int], rpc: Path | None) -> Image:
+def _nodata_number(nodata: float) -> float:
+    try:
+        return int(nodata) if isinstance(nodata, int | np.integer) else float(nodata)
+    except (TypeError, ValueError) as error:
+        raise GeonormError(f"`nodata` is one number, not {nodata!r}.") from error
+
+
+def _read(
+    files: list[Path], reader: str | None, chunks: Any, wanted: list[str | int], rpc: Path | None, nodata: list[float]
+) -> Image:
     formats = [format_of(path) for path in files]
     if rpc is not None and (reader or set(formats) != {"raster"}):
         raise GeonormError("An RPC file goes only with rasters that GDAL reads.")
@@ -100,13 +126,13 @@ def _read(files: list[Path], reader: str | None, chunks: Any, wanted: list[str |
             raise missing_extra("satpy", f"{reason}Vendor formats are read by satpy.")
         from geonorm_dask.io.vendor_reader import read_vendor
 
-        return combine(read_vendor(files, reader, chunks, wanted))
+        return combine([decoded(band, nodata) for band in read_vendor(files, reader, chunks, wanted)])
     contents = [
-        read_mosaic(path, wanted)
+        [decoded(band, nodata) for band in read_mosaic(path, wanted)]
         if kind == "mosaic"
-        else read_cf(path, chunks, wanted)
+        else read_cf(path, chunks, wanted, nodata)
         if kind == "cf"
-        else read_raster(path, chunks, rpc)
+        else read_raster(path, chunks, rpc, nodata)
         for path, kind in zip(files, formats, strict=True)
     ]
     if len(files) == 1:

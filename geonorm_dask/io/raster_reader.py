@@ -2,82 +2,67 @@
 
 import json
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
-from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.array.core import normalize_chunks
-from dask.base import tokenize
-from dask.task_spec import Task
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import ColorInterp
+from rasterio.io import DatasetReader
 
-from geonorm_dask.core.blocks import Window, edges
+from geonorm_dask.core.decoding import FILL_KEYS, PACKING_KEYS, RANGE_KEYS, Decoding
 from geonorm_dask.core.errors import GeonormError, check_format_version
-from geonorm_dask.core.images import Layer, bands
-from geonorm_dask.core.limits import BLOCK_SIDE, PLANES_PER_TASK, check_size
-from geonorm_dask.core.thinning import Thinner, every, offer
+from geonorm_dask.core.images import Layer, bands, keeping_nodata
+from geonorm_dask.core.limits import check_size
+from geonorm_dask.core.thinning import Thinner, offer
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.grid import Grid
-from geonorm_dask.geometry.metadata import with_geometry
 from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.geometry.swath import Swath, swath_of_control_points
 from geonorm_dask.io.attributes import FORMAT_VERSION, VERSION_KEY
-from geonorm_dask.io.raster_layout import LAYOUT_KEY, restore_layout
-from geonorm_dask.io.raster_pixels import RasterSource, open_raster
-from geonorm_dask.io.remote import Remote, stamp_of
+from geonorm_dask.io.raster_blocks import Chunks, Reading, is_complex, lazy_planes, plan_reading
+from geonorm_dask.io.raster_layout import LAYOUT_KEY, Plane, restore_geometry, restore_layout
+from geonorm_dask.io.raster_pixels import open_raster
+from geonorm_dask.io.remote import Remote
 from geonorm_dask.io.rpc_files import read_rpc, rpc_of_gdal
 
-_SEQUENTIAL_DRIVERS = ("PNG", "JPEG", "GIF", "BIGGIF", "WEBP")
 _COLOURS = ("red", "green", "blue")
+# Tags that the geometry or the decoding has used up, or that GDAL gives no meaning, and that we would apply later.
+_RESERVED_TAGS = (
+    *("AREA_OR_POINT", "NODATA_VALUES", "scales", "offsets", *FILL_KEYS, *PACKING_KEYS, *RANGE_KEYS),
+    *(VERSION_KEY, LAYOUT_KEY),
+)
 
 
-@dataclass(frozen=True)
-class _Decoding:
-    """From stored numbers to floats. Each tuple has one entry for each band of the file."""
-
-    dtype: np.dtype
-    fills: tuple[float | None, ...]
-    scales: tuple[float, ...]
-    offsets: tuple[float, ...]
-    palette: np.ndarray | None
-
-
-def read_raster(path: Path, chunks: Any, rpc: Path | None = None) -> Layer:
+def read_raster(path: Path, chunks: Chunks, rpc: Path | None = None, nodata: Sequence[float] = ()) -> Layer:
     with open_raster(path if isinstance(path, Remote) else str(path)) as dataset:
         _check_contents(path, dataset)
         tags, grid = dataset.tags(), None if rpc else _grid(dataset)
         geometry = grid or _sensor_geometry(path, dataset, rpc)
-        kinds = dict(zip(dataset.indexes, dataset.colorinterp, strict=True))
-        indexes = [index for index, kind in kinds.items() if kind != ColorInterp.alpha] or [1]
         table = _colour_table(dataset)
         # A palette is a picture's colours, but a map's classes.
-        palette = None if table is None or grid else _palette(table)
-        pixels, thinner = _lazy_pixels(path, dataset, indexes, palette, chunks)
-        names = _band_names(dataset, indexes) if palette is None else list(_COLOURS[: len(palette)])
-        encodings = [_storage(dataset, index, palette) for index in indexes]
-        units = {dataset.units[index - 1] for index in indexes}
+        reading = plan_reading(path, dataset, None if table is None or grid else _palette(table), nodata)
+        pixels, thinner = lazy_planes(reading, dataset, chunks)
+        planes, names = _planes(dataset, reading), _band_names(dataset, reading)
     if VERSION_KEY in tags:
         check_format_version(str(path), tags[VERSION_KEY], FORMAT_VERSION)
-    if LAYOUT_KEY in tags and rpc is None:
-        restored = restore_layout(json.loads(tags[LAYOUT_KEY]), pixels, encodings, grid)
-        if restored is not None:
-            return _with_thinning(restored, thinner)
-
     attributes: dict[str, Any] = {key: value for key, value in tags.items() if key not in _RESERVED_TAGS}
-    if len(units) == 1 and (unit := units.pop()):
-        attributes["units"] = unit
-    if table is not None and palette is None:
+    if table is not None and reading.palette is None:
         attributes["colormap"] = table.ravel().tolist()
+    layout = json.loads(tags[LAYOUT_KEY]) if LAYOUT_KEY in tags and rpc is None else {}
+    if layout and (restored := restore_layout(layout, pixels, planes, geometry, attributes)) is not None:
+        return _with_thinning(restored, thinner)
+
+    if len(units := {plane.units for plane in planes}) == 1 and (unit := units.pop()):
+        attributes["units"] = unit
     array = xr.DataArray(pixels, dims=("band", "y", "x"), coords={"band": names}, attrs=attributes)
     array.name = None  # xarray has taken the Dask array's
     array = array.squeeze("band", drop=True) if len(names) == 1 else array
-    array.encoding = encodings[0] if all(encoding == encodings[0] for encoding in encodings) else {}
-    return _with_thinning(with_geometry(array, geometry), thinner)
+    array.encoding = planes[0].encoding if len({repr(plane.encoding) for plane in planes}) == 1 else {}
+    return _with_thinning(restore_geometry(layout, array, geometry), thinner)
 
 
 def _with_thinning(layer: Layer, thinner: Thinner) -> Layer:
@@ -94,33 +79,21 @@ def _thinned_band(thinner: Thinner, planes: slice, leading: tuple[int, ...], ste
     return pixels.reshape(*leading, *pixels.shape[1:]) if leading else pixels[0]
 
 
-# Tags that the geometry or the decoding has used up, and that would otherwise be applied again.
-_RESERVED_TAGS = (
-    *("AREA_OR_POINT", "_FillValue", "_Unsigned", "missing_value", "nodata", "scale_factor", "add_offset"),
-    *(VERSION_KEY, LAYOUT_KEY),
-)
-
-
-def _check_contents(path: Path, dataset: Any) -> None:
+def _check_contents(path: Path, dataset: DatasetReader) -> None:
     if dataset.count == 0:
         raise GeonormError(f"{path} holds no raster of its own, only {len(dataset.subdatasets)} subdatasets.")
     check_size(path, dataset.shape)
-    if _is_complex(dataset) and dataset.count > 1:
+    if is_complex(dataset) and dataset.count > 1:
         raise GeonormError(f"{path} holds {dataset.count} complex bands. Give a file with one.")
 
 
-def _is_complex(dataset: Any) -> bool:
-    """One complex band opens as its two parts, which can be saved and resampled like any others."""
-    return any(dtype.startswith("complex") for dtype in dataset.dtypes)
-
-
-def _grid(dataset: Any) -> Grid | None:
+def _grid(dataset: DatasetReader) -> Grid | None:
     if not dataset.crs or dataset.transform.is_identity:
         return None
     return Grid(crs.to_wkt(dataset.crs), tuple(dataset.transform)[:6], dataset.shape)
 
 
-def _sensor_geometry(path: Path, dataset: Any, rpc: Path | None) -> RpcView | Swath | None:
+def _sensor_geometry(path: Path, dataset: DatasetReader, rpc: Path | None) -> RpcView | Swath | None:
     if rpc is None and dataset.rpcs:
         return RpcView(rpc_of_gdal(dataset.rpcs), dataset.shape)
     beside = () if isinstance(path, Remote) else (path.with_suffix(suffix) for suffix in (".geom", ".GEOM"))
@@ -138,7 +111,7 @@ def _sensor_geometry(path: Path, dataset: Any, rpc: Path | None) -> RpcView | Sw
     return swath_of_control_points(np.column_stack([rows, columns, *ground]), dataset.shape)
 
 
-def _colour_table(dataset: Any) -> np.ndarray | None:
+def _colour_table(dataset: DatasetReader) -> np.ndarray | None:
     """Red, green, blue and opacity of each index."""
     if dataset.colorinterp[0] != ColorInterp.palette:
         return None
@@ -152,114 +125,33 @@ def _palette(table: np.ndarray) -> np.ndarray:
     return colours[:1] if (table[:, :3] == table[:, :1]).all() else colours
 
 
-def _band_names(dataset: Any, indexes: list[int]) -> list[Any]:
-    if _is_complex(dataset):
+def _band_names(dataset: DatasetReader, reading: Reading) -> Sequence[str | int]:
+    if is_complex(dataset):
         return ["i", "q"]
-    described = [dataset.descriptions[index - 1] for index in indexes]
+    if reading.palette is not None:
+        return list(_COLOURS[: len(reading.palette)])
+    descriptions, kinds = dataset.descriptions, dataset.colorinterp
+    described = [descriptions[index - 1] for index in reading.indexes]
     if all(described) and len(set(described)) == len(described):
         return described
-    colours = [dataset.colorinterp[index - 1].name for index in indexes]
-    return colours if sorted(colours) == sorted(_COLOURS) else list(indexes)
+    colours = [kinds[index - 1].name for index in reading.indexes]
+    return colours if sorted(colours) == sorted(_COLOURS) else list(reading.indexes)
 
 
-def _storage(dataset: Any, index: int, palette: np.ndarray | None) -> dict[str, Any]:
-    if palette is not None:
-        return {"dtype": np.dtype(np.uint8)}
-    if _is_complex(dataset):
-        return {"dtype": np.dtype(np.int16 if dataset.dtypes[0].endswith("int16") else np.float32)}
-    storage: dict[str, Any] = {"dtype": np.dtype(dataset.dtypes[index - 1])}
-    fill, scale, offset = (values[index - 1] for values in (dataset.nodatavals, dataset.scales, dataset.offsets))
-    if fill is not None and np.isfinite(fill) and not _has_mask(dataset):
-        storage["_FillValue"] = fill
-    if scale != 1 or offset != 0:
-        storage.update(scale_factor=scale, add_offset=offset)
-    return storage
+def _planes(dataset: DatasetReader, reading: Reading) -> list[Plane]:
+    descriptions, units = dataset.descriptions, dataset.units
+    places = [index - 1 for index in np.resize(reading.indexes, len(reading.decodings))]
+    return [
+        Plane(descriptions[place] or "", units[place] or "", _encoding(decoding, reading, is_complex(dataset)))
+        for place, decoding in zip(places, reading.decodings, strict=True)
+    ]
 
 
-def _has_mask(dataset: Any) -> bool:
-    return MaskFlags.per_dataset in dataset.mask_flag_enums[0]
-
-
-def _block_shape(dataset: Any, sequential: bool) -> tuple[int, int]:
-    """Whole blocks of the file, about a million pixels together."""
-    if sequential:
-        return BLOCK_SIDE, BLOCK_SIDE
-    height, width = dataset.block_shapes[0]
-    columns = max(round(BLOCK_SIDE / width), 1) * width
-    return max(round(BLOCK_SIDE**2 / columns / height), 1) * height, columns
-
-
-def _lazy_pixels(
-    path: Path, dataset: Any, indexes: list[int], palette: np.ndarray | None, chunks: Any
-) -> tuple[da.Array, Thinner]:
-    one_strip = dataset.block_shapes[0][0] * dataset.block_shapes[0][1] > 16 * BLOCK_SIDE**2
-    sequential = dataset.driver in _SEQUENTIAL_DRIVERS or (
-        one_strip and len(set(dataset.dtypes)) == 1 and not _is_complex(dataset)
-    )
-    source = RasterSource(
-        path if isinstance(path, Remote) else str(path), stamp_of(path), _has_mask(dataset), sequential
-    )
-    # A picture's transparent colour is a mask over all bands, not a nodata value in each, unless we wrote it.
-    fills = (
-        (None,) * dataset.count
-        if "NODATA_VALUES" in dataset.tags() and VERSION_KEY not in dataset.tags()
-        else dataset.nodatavals
-    )
-    dtype = np.dtype(np.float32) if _is_complex(dataset) else np.result_type(*dataset.dtypes, np.float32)
-    decoding = _Decoding(dtype, fills, dataset.scales, dataset.offsets, palette)
-
-    count = len(indexes) * (1 + _is_complex(dataset)) if palette is None else len(palette)
-    together = PLANES_PER_TASK if len(set(dataset.dtypes)) == 1 else 1
-    sides = normalize_chunks(chunks or _block_shape(dataset, sequential), dataset.shape)
-    read = partial(_blocks, source, decoding, indexes, normalize_chunks(together, (count,))[0])
-    shape = dataset.shape
-
-    def thinner(step: int) -> da.Array:
-        sizes = [len(range(size)[every(step, size)]) for size in shape]
-        return read(normalize_chunks(max(4 * BLOCK_SIDE // step, 1), sizes), shape, step)
-
-    return read(sides, shape, 1), thinner
-
-
-def _blocks(
-    source: RasterSource,
-    decoding: _Decoding,
-    indexes: list[int],
-    groups: tuple[int, ...],
-    sides: Any,
-    shape: tuple[int, int],
-    step: int,
-) -> da.Array:
-    layout = (groups, *sides)
-    name, graph = f"open-{tokenize(source, decoding, layout, step)}", {}
-    # GDAL takes the middle of each step by itself.
-    first = np.repeat([every(step, size).start * source.sequential for size in shape], 2)
-    for spans in product(*(enumerate(pairwise(edges(sizes))) for sizes in layout)):
-        key, (planes, rows, columns) = (name, *(number for number, _ in spans)), (span for _, span in spans)
-        window = Window(*(np.array([*rows, *columns]) * step + first).tolist()).intersection(Window.whole(shape))
-        graph[key] = Task(key, _read_block, source, decoding, indexes[slice(*planes)], window, step)
-    return da.Array(graph, name, layout, meta=np.empty((0, 0, 0), decoding.dtype))
-
-
-def _read_block(source: RasterSource, decoding: _Decoding, indexes: list[int], window: Window, step: int) -> np.ndarray:
-    stored, missing = source.read(indexes, window, step)
-    if decoding.palette is not None:
-        values = decoding.palette.take(stored[0], axis=1, mode="clip")
-    elif stored.dtype.kind == "c":
-        values = np.concatenate([stored.real, stored.imag]).astype(decoding.dtype)
-        if decoding.fills[0] is not None:
-            values[:, stored[0] == decoding.fills[0]] = np.nan
-    else:
-        values = stored.astype(decoding.dtype)
-        for plane, numbers, index in zip(values, stored, indexes, strict=True):
-            fill, scale, offset = (decoding.fills[index - 1], decoding.scales[index - 1], decoding.offsets[index - 1])
-            if fill is not None:
-                with np.errstate(over="ignore"):  # a nodata value may not fit the stored type
-                    plane[numbers == fill] = np.nan
-            if scale != 1 or offset != 0:
-                plane[...] = plane * np.float64(scale) + offset
-        if stored.dtype.kind == "f":
-            values[np.isinf(values)] = np.nan
-    if missing is not None:
-        values[:, missing] = np.nan
-    return values
+def _encoding(decoding: Decoding, reading: Reading, in_parts: bool) -> dict[str, Any]:
+    storage: dict[str, Any] = {"dtype": decoding.stored}
+    # Under a mask, or in one part of a complex number, a valid pixel may have the nodata value.
+    if decoding.fills and not in_parts and (reading.source.by_band or not reading.source.masked):
+        storage["_FillValue"] = decoding.fills[0]
+    if decoding.packed:
+        storage.update(scale_factor=decoding.scale, add_offset=decoding.offset)
+    return keeping_nodata(storage) if reading.masks or decoding.fills or decoding.stored.kind == "f" else storage

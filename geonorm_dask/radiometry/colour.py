@@ -9,7 +9,15 @@ import xarray as xr
 from scipy import ndimage
 
 from geonorm_dask.core.errors import GeonormError, check_choice
-from geonorm_dask.core.images import STORAGE_KEYS, Image, band_positions, decoded, lazy_pixels, with_history
+from geonorm_dask.core.images import (
+    STORAGE_KEYS,
+    Image,
+    band_positions,
+    decoded,
+    lazy_pixels,
+    storage_keys,
+    with_history,
+)
 from geonorm_dask.core.stacks import named_bands, placing_coordinates
 from geonorm_dask.geometry.crs import to_wkt
 from geonorm_dask.geometry.grid import Grid
@@ -191,7 +199,7 @@ def _as_image(pixels: da.Array, like: xr.DataArray, given: dict[str, xr.DataArra
         pixels, {**placing_coordinates(like), "band": list(COLOURS)}, ("band", *like.dims), "colour", attributes
     )
     alike = all(
-        band.encoding.get(key) == first.encoding.get(key)
+        storage_keys(band).get(key) == storage_keys(first).get(key)
         for band in given.values()
         for key in ("dtype", "scale_factor", "add_offset")
     )

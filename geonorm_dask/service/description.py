@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geonorm_dask.core.images import Image, Layer, bands, layers, pixel_shape
+from geonorm_dask.core.images import Image, Layer, bands, layers, pixel_shape, storage_keys
 from geonorm_dask.geometry import crs
 from geonorm_dask.geometry.acquisition import Acquisition
 from geonorm_dask.geometry.metadata import read_geometry
@@ -29,11 +29,11 @@ def describe_image(image: Image) -> dict[str, Any]:
 
 
 def _band(band: xr.DataArray) -> dict[str, Any]:
-    fill = band.encoding.get("_FillValue")
+    fill = storage_keys(band).get("_FillValue")
     return {
         "name": band.name,
         "planes": {name: band[name].values for name in band.dims[:-2]},
-        "dtype": np.dtype(band.encoding.get("dtype", band.dtype)).name,
+        "dtype": np.dtype(storage_keys(band).get("dtype", band.dtype)).name,
         "nodata": fill if fill is not None and np.isfinite(fill) else None,
         "units": band.attrs.get("units"),
     }

@@ -1,5 +1,6 @@
 """The settings of `normalize`, as its flags and as a recipe's keys, and the chain that they steer."""
 
+import math
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -26,6 +27,8 @@ class Settings(BaseModel):
     time: str | None = None
     bands: list[str] | None = None
     reader: str | None = None
+    nodata: float | None = Field(default=None, allow_inf_nan=True)
+    mask: str | None = None
     instrument: str | None = None
     orbit: str | None = None
     attitude: str | None = None
@@ -42,7 +45,7 @@ class Settings(BaseModel):
     resolution: float | None = Field(default=None, gt=0)
     bounds: tuple[float, float, float, float] | None = None
     like: str | None = None
-    resampling: Literal["auto", "nearest", "bilinear", "cubic", "lanczos", "average"] = "auto"
+    resampling: Literal["auto", "nearest", "bilinear", "cubic", "lanczos", "average", "mode", "min", "max"] = "auto"
     dtype: Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"] | None = None
     overwrite: bool = False
 
@@ -57,13 +60,13 @@ class Settings(BaseModel):
         return given.isoformat() if hasattr(given, "isoformat") else given
 
     def open(self, files: list[Any]) -> Any:
-        names = "longitude", "satellite", "sweep", "latitude", "height", "time", "bands", "reader"
+        names = "longitude", "satellite", "sweep", "latitude", "height", "time", "bands", "reader", "nodata", "mask"
         scene = open(files, **{name: getattr(self, name) for name in names})
         return revised(scene, self.instrument, self.orbit, self.attitude)
 
     def normalize(self, scene: Any, output: Path, history: History | str | None) -> tuple[Any, Findings]:
         """The lazy map for a file, and what was measured on the way."""
-        like = self.like and open(self.like)
+        like = self.like and open(self.like, nodata=math.nan)  # only its grid matters
         check_grid(scene, like, self.crs, self.resolution, self.bounds)
         how = {"matcher": self.matcher, "strict": self.strict, "history": history, "temperatures": self.temperature}
         found = measure_frame(scene, self.destripe, self.coregister, self.navigate, self.navigate_band, **how)

@@ -1,6 +1,7 @@
 """The output grid and the engine for each kind of source geometry."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -17,7 +18,7 @@ from geonorm_dask.geometry.rpc import RpcView
 from geonorm_dask.geometry.scanner import RawFrame, ScanView
 from geonorm_dask.geometry.swath import Swath
 from geonorm_dask.geometry.swath_survey import SwathSurvey, survey_swath
-from geonorm_dask.geometry.target import check_request, choose_grid, grid_for_sensor, grid_for_swath
+from geonorm_dask.geometry.target import check_request, choose_grid, grid_for_open_area, grid_for_sensor, grid_for_swath
 from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.warping.engine import Engine
 from geonorm_dask.warping.graph import Warp
@@ -54,6 +55,8 @@ class Source(NamedTuple):
 
     def grid(self, like: Any, crs: Any, resolution: Any, bounds: Any) -> Grid:
         """Computes, on a few pixels of the DEM, if there is one and the bounds are left open."""
+        if crs is resolution is bounds is None and (grid := grid_for_open_area(like, partial(self.grid, None))):
+            return grid
         if like is not None or isinstance(self.geometry, Grid | DiskView | CorrectedModel):
             return choose_grid(self.geometry, like, crs, resolution, bounds)  # type: ignore[arg-type]
         if isinstance(self.geometry, SwathSurvey):

@@ -11,16 +11,17 @@ from dask.base import tokenize
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import (
-    STORAGE_KEYS,
     AnyImage,
     Layer,
     bands,
     decoded,
     holds_classes,
+    keeping_nodata,
     layers,
     lazy_pixels,
     map_layers,
     pixel_dimensions,
+    storage_keys,
     with_history,
 )
 from geonorm_dask.core.thinning import every, offer, thinned
@@ -33,7 +34,7 @@ from geonorm_dask.geometry.target import Resolution
 from geonorm_dask.geometry.view import DiskView
 from geonorm_dask.warping.choosing import Source
 from geonorm_dask.warping.engine import Engine
-from geonorm_dask.warping.filters import BILINEAR, METHODS, NEAREST
+from geonorm_dask.warping.filters import BILINEAR, CUBIC, LANCZOS, METHODS, NEAREST
 from geonorm_dask.warping.graph import Warp
 from geonorm_dask.warping.terrain import Terrain
 
@@ -62,7 +63,7 @@ def warp(
         A DataArray, Dataset or DataTree with a map grid, a satpy `area`, an applied navigation, an RPC,
         raw scans, or a longitude and a latitude for each pixel.
     like
-        An image or a pyresample `AreaDefinition` whose grid to use, in place of the next three.
+        An image, a pyresample area or an odc-geo `GeoBox` whose grid to use, in place of the next three.
     crs
         Whatever PROJ accepts. By default the image's own, or one that suits its sensor.
     resolution
@@ -71,7 +72,8 @@ def warp(
         West, south, east and north in the units of `crs`. By default, all of the image.
     resampling
         "nearest", "bilinear", "cubic", "lanczos" or "average". All but "nearest" widen with the local
-        scale, so shrinking does not alias. "auto" is "nearest" for masks and classes, else "bilinear".
+        scale, so shrinking does not alias. "mode", "min" and "max" take the commonest, least or greatest
+        of the values under an output pixel. "auto" is "nearest" for masks and classes, else "bilinear".
     dem, geoid
         For an RPC or raw scans: the ground's height, and the geoid's if the DEM's are measured from it.
         Each is an image in any CRS, or a number of metres.
@@ -156,5 +158,5 @@ def _thinned_warp(band: xr.DataArray, source: Source, grid: Grid, step: int) -> 
 def _warp_band(band: xr.DataArray, engine: Engine, method: int) -> xr.Variable:
     in_memory = band.chunks is None and band.variable._in_memory
     pixels = engine.apply(band.values if in_memory else lazy_pixels(band), method)
-    storage = {key: band.encoding[key] for key in STORAGE_KEYS if key in band.encoding}
+    storage = keeping_nodata(storage_keys(band), may_overshoot=method in (CUBIC, LANCZOS))
     return xr.Variable((*band.dims[:-2], "y", "x"), pixels, band.attrs, storage)

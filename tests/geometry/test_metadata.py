@@ -53,7 +53,7 @@ def test_a_satpy_area():
     image = xr.DataArray(SOURCE.values, dims=("y", "x"), attrs={"area": area})
     warped = gn.warp(image, **DIAGONAL)
     np.testing.assert_allclose(warped, gn.warp(SOURCE, **DIAGONAL), atol=1e-3)
-    assert "area" not in warped.attrs
+    assert warped.attrs["area"].area_extent == (30, 30, 50, 50)
     with pytest.raises(gn.GeonormError, match="crop both alike"):
         gn.warp(image[5:], **DIAGONAL)
 

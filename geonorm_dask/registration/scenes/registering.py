@@ -8,7 +8,15 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
-from geonorm_dask.core.images import Image, band_positions, decoded, is_measurement, lazy_pixels, pixel_shape
+from geonorm_dask.core.images import (
+    Image,
+    band_positions,
+    decoded,
+    is_measurement,
+    lazy_pixels,
+    pixel_shape,
+    storage_keys,
+)
 from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.geometry.correction import CorrectedModel
 from geonorm_dask.geometry.crs import to_wkt
@@ -138,12 +146,9 @@ def _assumed_grid(reference: Grid, shape: tuple[int, int]) -> Grid:
 def measurable(band: xr.DataArray) -> da.Array:
     """Its pixels. Integers with no nodata value often have a collar of zeros, whose edge must not be matched."""
     pixels = lazy_pixels(band)
-    plain = np.dtype(band.encoding.get("dtype", "f4")).kind == "u" and band.encoding.get("_FillValue") is None
-    return (
-        da.where(pixels == 0, np.float32(np.nan), pixels)
-        if plain and np.dtype(band.encoding["dtype"]).itemsize > 1
-        else pixels
-    )
+    stored = np.dtype(storage_keys(band).get("dtype", "f4"))
+    plain = stored.kind == "u" and stored.itemsize > 1 and "_FillValue" not in storage_keys(band)
+    return da.where(pixels == 0, np.float32(np.nan), pixels) if plain else pixels
 
 
 def _aligned_grid(placed: Any, reference: Grid) -> Grid:

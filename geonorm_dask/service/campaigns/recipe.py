@@ -142,7 +142,9 @@ def _anchored(recipe: Recipe, folder: Path) -> Recipe:
             return name
         return str(Path(base) / located(name.replace("\\", "/")))  # a recipe from Windows serves elsewhere too
 
-    changes: dict[str, Any] = {key: anchored(getattr(recipe, key)) for key in ("history", "like", "orbit", "attitude")}
+    changes: dict[str, Any] = {
+        key: anchored(getattr(recipe, key)) for key in ("history", "like", "mask", "orbit", "attitude")
+    }
     if str(recipe.instrument).lower() not in presets():
         changes["instrument"] = anchored(recipe.instrument)
     changes["inputs"] = [anchored(name) for name in recipe.inputs]

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -27,7 +28,7 @@ from geonorm_dask.warping import warp
 
 #: Keys whose text is a file's name, and those of them that are opened as images.
 _IMAGE_KEYS = ("reference", "like", "dem", "geoid", "cloud_mask", "psf", "match")
-FILE_KEYS = (*_IMAGE_KEYS, "path", "rates", "sensitivities", "corrections")
+FILE_KEYS = (*_IMAGE_KEYS, "path", "rates", "sensitivities", "corrections", "reference_mask")
 
 _GRID_KEYS = ("like", "crs", "resolution", "bounds", "resampling")
 _NOT_KEYS = {"self", "data", "moving", "scene", "image", "history", "chunks", "name", "work", "_"}
@@ -79,6 +80,10 @@ def _measured_and_applied(label: str, measure: Callable[..., Any]) -> Callable[.
     return run
 
 
+def _reference(reference: Any, reference_nodata: float | None = None, reference_mask: str | None = None) -> Any:
+    return open(reference, nodata=reference_nodata, mask=reference_mask) if isinstance(reference, str) else reference
+
+
 def _warp(image: Any, work: Work, like: Any = None, dem: Any = None, geoid: Any = None, **grid: Any) -> Any:
     return grid_for_file(partial(warp, image, dem=dem, geoid=geoid), work.output, like, **grid)
 
@@ -105,7 +110,7 @@ STEPS = {
     "navigate": _Step(_navigate, (navigate,), NAVIGATION_METHODS),
     "coregister": _Step(_measured_and_applied("coregistration", coregister), (coregister, Coregistration.apply)),
     "colorize": _Step(lambda image, _, **options: colorize(image, **options), (colorize,), COLOUR_METHODS),
-    "register": _Step(_measured_and_applied("registration", register), (register, Registration.apply)),
+    "register": _Step(_measured_and_applied("registration", register), (register, Registration.apply, _reference)),
     "warp": _Step(_warp, (warp,)),
     "mosaic": _Step(_mosaic, (update_mosaic,)),
 }
@@ -146,7 +151,12 @@ def _typed(label: str, value: Any, annotation: Any) -> Any:
 
 
 def run_step(table: dict[str, Any], image: Any, work: Work) -> Any:
-    options: dict[str, Any] = {
-        key: open(value) if key in _IMAGE_KEYS and isinstance(value, str) else value for key, value in table.items()
-    }
+    options = dict(table)
+    if "reference" in options:
+        given = {key: options.pop(key) for key in ("reference_nodata", "reference_mask") if key in options}
+        options["reference"] = _reference(options["reference"], **given)
+    for key in options.keys() & _IMAGE_KEYS:
+        if isinstance(options[key], str):
+            # A template's pixels are not used, and a mask's zeros are no collar.
+            options[key] = open(options[key], nodata=math.nan if key in ("like", "cloud_mask") else None)
     return STEPS[options.pop("step")].run(image, work, **options)
