@@ -37,7 +37,8 @@ def connected(address: Address, verb: str = "reach") -> Iterator[tuple[AbstractF
     try:
         system, path = _system_and_path(address)
         yield system, path
-    except GeonormError:
+    except GeonormError as error:
+        error.__context__ = None  # it may be a library's
         raise
     except Exception as error:  # each storage library has errors of its own
         ours = _translated(error, address, verb, unsigned=bool(getattr(system, "anon", False)))

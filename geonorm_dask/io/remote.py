@@ -67,9 +67,6 @@ class Remote:
         place = self.address.place.rstrip("/")
         return Remote(replace(self.address, place=f"{place.rpartition('/')[0] or place}/"))
 
-    def with_suffix(self, suffix: str) -> "Remote":
-        return self.parent / (self.stem + suffix)
-
     def system(self, verb: str = "reach") -> AbstractContextManager[tuple[AbstractFileSystem, str]]:
         """Its configured file system, and its path there. Whatever fails within is reported by this name."""
         return connected(self.address, verb)
@@ -96,7 +93,9 @@ class Remote:
             return False
         if not self.address.on_web and (self.details_if_allowed() or {}).get("type") == "file":
             return False
-        return any((self / mark).details_if_allowed() for mark in ZARR_MARKS)
+        marks = (self / mark for mark in ZARR_MARKS)
+        # Some web servers answer every address.
+        return any(mark.details_if_allowed() and mark.read(0, 16).lstrip().startswith(b"{") for mark in marks)
 
     def is_folder(self) -> bool:
         """Whether it holds files, and is no Zarr store."""

@@ -164,8 +164,9 @@ def _in_folder() -> Iterator[str]:
     with ExitStack() as stack:
         for variable, value in context.items():
             stack.callback(variable.reset, variable.set(value))
-        # Threads of GDAL's own would be outside that context.
-        stack.enter_context(rasterio.Env(GDAL_NUM_THREADS="1"))
+        # Threads of GDAL's own would be outside that context. One compressed strip, passed off as many lines,
+        # would be downloaded from its top for every block.
+        stack.enter_context(rasterio.Env(GDAL_NUM_THREADS="1", GDAL_ENABLE_TIFF_SPLIT="NO"))
         yield prefix
 
 

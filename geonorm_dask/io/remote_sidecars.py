@@ -1,6 +1,8 @@
 """The files beside a remote raster that GDAL may want, found without listing a folder of any size."""
 
+from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 
 from geonorm_dask.io.remote import Details, Remote, details_of_each
 
@@ -19,6 +21,14 @@ def sidecars_of(file: Remote) -> dict[Remote, Details]:
     worlds = (f".{ending[:1]}{ending[-1:]}w", f".{ending}w")
     names = [*(file.name + suffix for suffix in _AFTER_NAME), *(file.stem + end for end in (*_AFTER_STEM, *worlds))]
     return details_of_each(file.parent / name for name in names)
+
+
+def sidecar_with_suffix(file: Path | Remote, suffixes: Sequence[str]) -> Path | Remote | None:
+    """The first that exists of the files that differ from this one only by such a suffix."""
+    if isinstance(file, Path):
+        return next((other for suffix in suffixes if (other := file.with_suffix(suffix)).exists()), None)
+    others = () if file.address.query else (file.parent / (file.stem + suffix) for suffix in suffixes)
+    return next((other for other in others if other.details_if_allowed()), None)
 
 
 def _listed(file: Remote) -> dict[Remote, Details] | None:

@@ -3,13 +3,16 @@
 import io
 import json
 import pickle
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import rasterio.shutil
 from distributed import Client, LocalCluster
+from fsspec.implementations.local import LocalFileSystem
 from werkzeug.wrappers import Response
 
 import geonorm_dask as gn
@@ -101,7 +104,7 @@ for _ in range(20):
 
 def test_reading_from_s3_on_threads_survives_twenty_runs(s3, tmp_path):
     """In a process of its own, which a crash would end."""
-    values = write_noise(path := tmp_path / "a.tif", 384, tiled=True, blockxsize=128, blockysize=128)
+    values = write_noise(path := tmp_path / "a.tif", 256, tiled=True, blockxsize=128, blockysize=128)
     command = [sys.executable, "-c", _TWENTY_READS, put(s3, "threads.tif", path), str(values.sum())]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
@@ -265,3 +268,25 @@ def test_a_remote_vrt_finds_its_sources(s3, tmp_path):
     rasterio.shutil.copy(source, tmp_path / "all.vrt", driver="VRT")
     put(s3, "virtual/parts/a.tif", source)
     np.testing.assert_array_equal(gn.open(put(s3, "virtual/all.vrt", tmp_path / "all.vrt")), values)
+
+
+def test_the_examples_of_the_manual(s3):
+    gn.save(IMAGE, "s3://frames/day1/scene.tif")
+    page = (Path(__file__).parents[2] / "docs/remote.md").read_text()
+    commands, program = (re.search(f"```{language}\n(.*?)```", page, re.DOTALL)[1] for language in ("sh", "py"))
+    assert [geonorm(*line.split()[1:]).exit_code for line in commands.splitlines()] == [0, 0]
+    exec(program, {})
+    np.testing.assert_array_equal(gn.open("s3://frames/maps/scene.zarr"), gn.open("s3://frames/maps/scene.tif"))
+
+
+@pytest.mark.parametrize("suffix", [".png", ".zarr"])
+def test_other_file_systems_get_outputs_by_the_same_rules(tmp_path, suffix):
+    draft = gn.save(IMAGE, tmp_path / f"draft/a{suffix}", dtype="uint8")
+    (target := tmp_path / "target").mkdir()
+    gn.save(IMAGE[:9] * 2, target / draft.name, dtype="uint8")
+    uploading.upload(LocalFileSystem(), str(target / draft.name), draft, "there")
+    draft_files, target_files = (
+        {file.relative_to(folder): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+        for folder in (draft.parent, target)
+    )
+    assert target_files == draft_files

@@ -1,6 +1,7 @@
 """Files on a web server on loopback: what is downloaded, and that credentials stay out of sight."""
 
 import base64
+import json
 import logging
 import pickle
 import traceback
@@ -18,8 +19,9 @@ import geonorm_dask as gn
 from geonorm_dask.core.secrets import redacted
 from geonorm_dask.core.text import read_text
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.io import downloads
+from geonorm_dask.io import downloads, remote_ranges
 from geonorm_dask.io.remote import located
+from geonorm_dask.io.remote_sidecars import sidecar_with_suffix
 from geonorm_dask.io.tables import read_table
 from tests.support.campaigns import events, write_recipe
 from tests.support.commands import geonorm
@@ -51,6 +53,16 @@ def test_a_geotiff_is_downloaded_about_once(web, layout):
     assert len(web.requests) < 130
 
 
+def test_one_compressed_strip_is_downloaded_once_even_if_it_cannot_be_kept(web, monkeypatch):
+    monkeypatch.setattr(remote_ranges, "_KEPT_PAGES", 100)
+    values = np.random.default_rng(0).integers(0, 4, (1, 4200, 4200), np.uint8)
+    layout = {"width": 4200, "height": 4200, "count": 1, "dtype": "uint8", "blockysize": 4200}
+    with rasterio.open(path := web.folder / "a.tif", "w", "GTiff", compress="zstd", zstd_level=1, **layout) as file:
+        file.write(values)
+    np.testing.assert_array_equal(gn.open(f"{web.root}/a.tif"), values[0])
+    assert web.sent < 1.3 * path.stat().st_size
+
+
 def test_a_window_costs_only_its_tiles(web):
     values = write_noise(path := web.folder / "a.tif", 1024, tiled=True)
     np.testing.assert_array_equal(gn.open(f"{web.root}/a.tif", chunks=256)[:200, :200], values[:200, :200])
@@ -66,6 +78,18 @@ def test_other_rasters_come_with_their_sidecars(web, tmp_path, name, driver, ran
     with rasterio.open(web.folder / name) as truth:
         np.testing.assert_array_equal(found := gn.open(f"{web.root}/{name}"), truth.read(1))
         assert (found.rio.crs, found.rio.bounds()) == (truth.crs, pytest.approx(tuple(truth.bounds)))
+
+
+def test_a_server_that_answers_every_address_holds_no_zarr_store(web):
+    web.meddle = lambda request: Response("<html>")
+    assert not located(f"{web.root}/a.tif").is_dir()
+
+
+def test_a_sidecar_is_found_by_its_suffix(web):
+    (web.folder / "a.geom").write_text("x")
+    found = [sidecar_with_suffix(located(f"{root}/a.tif"), (".GEOM", ".geom")) for root in (web.root, web.folder)]
+    assert list(map(str, found)) == [f"{web.root}/a.geom", f"{web.folder}/a.geom"]
+    assert sidecar_with_suffix(located(f"{web.root}/b.tif"), (".geom",)) is None
 
 
 def test_a_folder_is_what_its_page_links_to(web):
@@ -195,6 +219,25 @@ def test_a_done_frame_stays_done_when_its_link_expires(web, tmp_path):
     web.meddle = lambda request: Response(status=403)
     assert repr(gn.run_campaign(recipe)) == "1 frames: 1 done"
     assert len(events(tmp_path)) == 2
+
+
+def test_a_ledger_of_the_first_release_counts_and_passes_on_no_secret(web, tmp_path):
+    """The signatures are those that release 0.1 gave these two files."""
+    versions = {"/a.tif": {"ETag": '"1"'}, "/b.tif": {"Last-Modified": "Mon, 01 Jan 2024 00:00:00 GMT"}}
+    web.meddle = lambda request: Response(b"junk", headers=versions[request.path]) if request.path in versions else None
+    recipe = write_recipe(tmp_path, inputs=[f"http://me:hush@{web.host}/a.tif?hush", f"{web.root}/b.tif"])
+    lines = []
+    for name, signature in {"a": "be93efe6e888c658adf082a9e9d8dde6", "b": "c518b3ab9a520ea772792f7e50648e30"}.items():
+        output = str(gn.save(IMAGE, tmp_path / f"out/{name}.tif"))
+        entry = {"format_version": 1, "frame": name, "output": output, "signature": signature, "status": "done"}
+        said = f"{web.root}/{name}.tif?hush"
+        entry |= {"ours": True, "at": "2024-01-01T00:00:00+00:00", "inputs": [said]}
+        lines.append(json.dumps(entry | {"warnings": [f"{said} 'Authorization': 'Basic hush='"]}))
+    (tmp_path / "recipe.campaign").mkdir()
+    (tmp_path / "recipe.campaign/frames.jsonl").write_text("\n".join(lines))
+    status = gn.run_campaign(recipe)
+    assert (status.processed, status.to_dict()["counts"]["done"]) == (0, 2)
+    assert "hush" not in str(status.to_dict()) + (tmp_path / "recipe.campaign/summary.html").read_text()
 
 
 def test_text_files_may_be_at_an_address(web):
