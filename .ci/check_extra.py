@@ -1,5 +1,6 @@
 """Use one extra, in an environment that has no other: check_extra.py satpy|s3|http|batch. All is on loopback."""
 
+import os
 import runpy
 import sys
 import tempfile
@@ -34,8 +35,6 @@ def satpy():
 
 def s3():
     """The caller has started a server, and set AWS_ENDPOINT_URL and dummy keys."""
-    import os
-
     import s3fs
 
     assert os.environ["AWS_ENDPOINT_URL"].startswith("http://127.0.0.1:")
@@ -55,7 +54,7 @@ def http():
 def batch():
     make = runpy.run_path(ROOT / "cluster/slurm.py")["make_cluster"]
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with tempfile.TemporaryDirectory() as folder, make(scheduler_options=local, shared_temp_directory=folder) as slurm:
+    with make(scheduler_options=local, shared_temp_directory=tempfile.gettempdir()) as slurm:
         assert "tls://127.0.0.1" in slurm.job_script()
 
 
