@@ -14,7 +14,7 @@ READ_TABLE = """
 import sys
 from geonorm_dask.io.tables import columns, moments, read_table
 table = read_table(sys.argv[1], "table")
-assert len(moments(table, "table")) == len(columns(table, ("wx", "wy", "wz"), "table"))
+assert len(moments(table)) == len(columns(table, ("wx", "wy", "wz"), "deg/s"))
 """
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 from functools import cache, lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.extras import InstallationError, importing
@@ -63,7 +63,7 @@ def _in_base_units(unit: str) -> tuple[str, float]:
     # Case matters only in symbols: "Mm" is not "mm", but "Meters" is "meters".
     for spelling in (text, text.lower()) if len(text) > 3 else (text,):
         try:
-            quantity: pint.Quantity[float] = registry.Quantity(spelling).to_base_units()
+            quantity: pint.facets.plain.PlainQuantity[Any] = registry.Quantity(spelling).to_base_units()
         except Exception:  # pint's parser fails in many ways
             continue
         if math.isfinite(quantity.magnitude) and quantity.magnitude > 0:

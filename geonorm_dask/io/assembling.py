@@ -18,9 +18,9 @@ from geonorm_dask.geometry.acquisition import Acquisition
 from geonorm_dask.geometry.instrument import Instrument, load_instrument
 from geonorm_dask.geometry.picture import Viewpoint
 from geonorm_dask.geometry.telemetry import Telemetry
-from geonorm_dask.io.orbit_files import read_orbit
+from geonorm_dask.io.orbit_files import orbit_states, read_orbit
 from geonorm_dask.io.raw_layout import with_acquisition
-from geonorm_dask.io.tables import columns, read_table, seconds_since
+from geonorm_dask.io.tables import Table, columns, read_table, seconds_since
 
 
 def assemble(
@@ -53,7 +53,7 @@ def assemble(
     orbit
         State vectors: an SP3 or Sentinel orbit file, or a CSV file or a table
         with the columns time, x, y, z and perhaps vx, vy, vz, in metres.
-        A time is UTC, or a number of seconds since `time`.
+        A time is UTC, or a number of seconds since `time`. Any table may state other units and time scales.
     tle
         The two lines, or their file.
     longitude
@@ -90,7 +90,8 @@ def assemble(
     arrays = orbit_arrays(orbit, start, frame, ut1_utc) | attitude_arrays(attitude, start, frame, ut1_utc)
     arrays |= _mirror(sweep_angles, step_angles)
     if scan_times is not None:
-        arrays["scan_time"] = seconds_since(start, scan_times)
+        table = scan_times if isinstance(scan_times, Table) else read_table({"time": scan_times}, "scan times")
+        arrays["scan_time"] = seconds_since(start, table, blanks=False)
     if as_acquired and described.scan.bidirectional:
         channels = {name: _turned_round(band, described.group_of(name).detectors) for name, band in channels.items()}
         for name in {"sweep_angle", "step_angle"} & set(arrays):
@@ -151,13 +152,14 @@ def orbit_arrays(orbit: Any, start: datetime, frame: str, ut1_utc: float) -> dic
     if orbit is None:
         return {}
     table = read_orbit(orbit)
-    found = {"orbit_time": _times(table, start, "orbit"), "position": columns(table, ("x", "y", "z"), "orbit")}
+    seconds, vectors = seconds_since(start, table, blanks=False), orbit_states(table, frame, blanks=False)
+    found = {"orbit_time": seconds, "position": vectors[:, :3]}
     if "vx" in table:
-        found["velocity"] = columns(table, ("vx", "vy", "vz"), "orbit")
+        found["velocity"] = vectors[:, 3:]
     if frame == "inertial" and len(found["orbit_time"]) == len(found["position"]):
-        turns = frames.inertial_to_earth(start, np.nan_to_num(found["orbit_time"]), ut1_utc)
-        states = frames.turned_with_earth(turns, found["position"], found.get("velocity", found["position"]))
-        found |= {name: values for name, values in zip(("position", "velocity"), states, strict=True) if name in found}
+        turns = frames.inertial_to_earth(start, np.nan_to_num(seconds), ut1_utc)
+        turned = frames.turned_with_earth(turns, found["position"], found.get("velocity", found["position"]))
+        found |= {name: values for name, values in zip(("position", "velocity"), turned, strict=True) if name in found}
     return found
 
 
@@ -166,10 +168,10 @@ def attitude_arrays(attitude: Any, start: datetime, frame: str, ut1_utc: float) 
     if attitude is None:
         return {}
     table = read_table(attitude, "attitude")
-    seconds = _times(table, start, "attitude")
+    seconds = seconds_since(start, table, blanks=False)
     if "qw" not in table:
-        return {"attitude_time": seconds, "attitude": columns(table, ("roll", "pitch", "yaw"), "attitude")}
-    values = columns(table, ("qx", "qy", "qz", "qw"), "attitude")
+        return {"attitude_time": seconds, "attitude": columns(table, ("roll", "pitch", "yaw"), "deg", blanks=False)}
+    values = columns(table, ("qx", "qy", "qz", "qw"), blanks=False)
     check_choice("frame", frame := str(table.get("frame", [frame])[0]), ("earth", "inertial"))
     if frame == "inertial" and len(seconds) == len(values):
         turns = frames.inertial_to_earth(start, np.nan_to_num(seconds), ut1_utc)
@@ -178,15 +180,10 @@ def attitude_arrays(attitude: Any, start: datetime, frame: str, ut1_utc: float) 
     return {"attitude_time": seconds, "quaternion": values}
 
 
-def _times(table: dict[str, np.ndarray], start: datetime, what: str) -> np.ndarray:
-    if "time" not in table:
-        raise GeonormError(f"The {what} lacks the column time. It has {', '.join(table)}.")
-    return seconds_since(start, table["time"])
-
-
 def _mirror(sweep_angles: Any, step_angles: Any) -> dict[str, np.ndarray]:
     given = {"sweep_angle": sweep_angles, "step_angle": step_angles}
-    found = {name: np.array(values, np.float64) for name, values in given.items() if values is not None}
+    table = read_table({name: values for name, values in given.items() if values is not None}, "measured angles")
+    found = {name: columns(table, [name], "deg")[:, 0] for name in table}
     return {name: values[:, None] if values.ndim == 1 else values for name, values in found.items()}
 
 

@@ -1,6 +1,7 @@
 """Dates as spreadsheets and other programs spell them."""
 
 import re
+from collections.abc import Callable
 from datetime import datetime
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.times import parse_time
 
+_BLANKS = "", "none", "nan", "nat", "<na>"
 _MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
 _SPELT = re.compile(
     r"(\d{1,4})([-./ ])(\d{1,2}|[a-z]{3,9})[-./ ](\d{1,4})"
@@ -15,31 +17,60 @@ _SPELT = re.compile(
 )
 
 
-def parse_dates(texts: list[object]) -> np.ndarray:
-    """UTC, with NaT for a blank. Whether day or month comes first is decided for the whole column."""
-    try:
-        return np.array([parse_time(text) if text else None for text in texts], "M8[ns]")
-    except GeonormError:
-        parts = [_parts(str(text)) if text else None for text in texts]
-    found = [dates for day_first in (True, False) if (dates := _dates(parts, day_first)) is not None]
-    if not found:
-        raise GeonormError(f"The times from {texts[0]!r} on hold a date or an hour that does not exist.")
-    if len(found) == 2 and not np.array_equal(found[0], found[1], equal_nan=True):
-        raise GeonormError(f"{texts[0]!r} may have the day or the month first. Write the year first, as in 2021-02-06.")
-    return found[0]
+def parse_dates(
+    texts: list[object], where: Callable[[int], str] = lambda index: f"Row {index + 1}", day_first: bool | None = None
+) -> np.ndarray:
+    """UTC, with NaT for a blank. Unless it is given, whether day or month comes first is decided for the whole column.
+
+    `where` names a cell by its index.
+    """
+    found = np.full(len(texts), np.datetime64("NaT"), "M8[us]")
+    spelt: dict[int, tuple[str, ...]] = {}
+    for index, text in enumerate(texts):
+        if str(text).lower() in _BLANKS:
+            continue
+        try:
+            found[index] = parse_time(text)
+        except (GeonormError, OverflowError):
+            spelt[index] = _parts(str(text), where(index))
+    if spelt:
+        orders = (True, False) if day_first is None else (day_first,)
+        found[list(spelt)] = _in_one_order(spelt, orders, lambda index: f"{where(index)}: {texts[index]!r}")
+    if (far := np.flatnonzero((found < np.datetime64("1900")) | (found > np.datetime64("2200")))).size:
+        raise GeonormError(f"{where(far[0])}: {texts[far[0]]!r} has a wrong year. Mend that cell.")
+    return found.astype("M8[ns]")
 
 
-def _parts(text: str) -> tuple[str, ...]:
+def _parts(text: str, place: str) -> tuple[str, ...]:
     if re.fullmatch(r"\d{5}(\.\d+)?", text):
-        raise GeonormError(f"{text} looks like a spreadsheet's count of days. Format the column as date and time.")
+        raise GeonormError(
+            f"{place}: {text} looks like a spreadsheet's count of days. Format the column as date and time."
+        )
     if not (match := _SPELT.fullmatch(text.lower().removeprefix("utc="))):
-        raise GeonormError(f"{text!r} is not an ISO 8601 time such as 2021-02-06T09:11:53, nor a date that is known.")
+        raise GeonormError(
+            f"{place}: {text!r} is not an ISO 8601 time such as 2021-02-06T09:11:53, nor a date that is known."
+        )
     return match.groups("")
 
 
-def _dates(parts: list[tuple[str, ...] | None], day_first: bool) -> np.ndarray | None:
+def _in_one_order(
+    spelt: dict[int, tuple[str, ...]], orders: tuple[bool, ...], cell: Callable[[int], str]
+) -> np.ndarray:
+    readings = [np.array([_date_or_none(parts, order) for parts in spelt.values()], "M8[us]") for order in orders]
+    best, *others = sorted(readings, key=lambda dates: np.isnat(dates).sum())
+    if np.isnat(best).any():
+        raise GeonormError(f"{cell(list(spelt)[np.isnat(best).argmax()])} has a date or an hour that does not exist.")
+    if others and not np.isnat(others[0]).any() and (differ := others[0] != best).any():
+        raise GeonormError(
+            f"{cell(list(spelt)[differ.argmax()])} may have the day or the month first. "
+            "Write the year first, as in 2021-02-06."
+        )
+    return best
+
+
+def _date_or_none(parts: tuple[str, ...], day_first: bool) -> datetime | None:
     try:
-        return np.array([item and _date(item, day_first) for item in parts], "M8[ns]")
+        return _date(parts, day_first)
     except ValueError:
         return None
 

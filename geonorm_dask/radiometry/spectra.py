@@ -45,9 +45,7 @@ def _by_band(given: Sensitivities) -> Mapping[str, Any]:
     if isinstance(given, Mapping):
         return {str(name).lower(): value for name, value in given.items()}
     table = read_table(given, "sensitivities")
-    return {
-        name: columns(table, ("wavelength", name), "table of sensitivities").T for name in table if name != "wavelength"
-    }
+    return {name: columns(table, ("wavelength", name), ("um", None)).T for name in table if name != "wavelength"}
 
 
 def _curve(name: str, given: Any) -> tuple[np.ndarray, np.ndarray]:

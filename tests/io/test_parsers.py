@@ -48,8 +48,8 @@ def test_a_table_comes_back_in_any_dialect(path, rows, marks, encoding, ending, 
     )
     path.write_bytes((title + text.getvalue()).replace("\n", ending).encode(encoding))
     table = read_table(path, "table")
-    assert moments(table, "table").astype("M8[s]").tolist() == [row[0] for row in rows]
-    assert columns(table, ["x", "y"], "table").tolist() == [list(row[1:]) for row in rows]
+    assert moments(table).astype("M8[s]").tolist() == [row[0] for row in rows]
+    assert columns(table, ["x", "y"], "m").tolist() == [list(row[1:]) for row in rows]
 
 
 @settings(max_examples=150)
@@ -61,13 +61,13 @@ def test_a_table_comes_back_in_any_dialect(path, rows, marks, encoding, ending, 
 def test_thousands_a_row_of_units_and_blanks(path, values, marks, minus):
     cells = [f"{value:,}".translate(str.maketrans(",.-", marks + minus)) for value in values]
     path.write_text("\n".join(["n;x;y", "-;m;m/s", *(f"1;{cell};2" for cell in [*cells, "#N/A"])]), encoding="utf-8")
-    np.testing.assert_array_equal(columns(read_table(path, "table"), "x", "table")[:, 0], [*map(float, values), np.nan])
+    np.testing.assert_array_equal(columns(read_table(path, "table"), "x", "m")[:, 0], [*map(float, values), np.nan])
 
 
 def test_a_comma_that_may_part_thousands_is_not_guessed(path):
     path.write_text('x,y\n"1,234",1\n5.5,2\n')
-    with pytest.raises(gn.GeonormError, match="column x must hold numbers, and has '1,234'"):
-        columns(read_table(path, "table"), "xy", "table")
+    with pytest.raises(gn.GeonormError, match=r"Row 2 .* column x: '1,234' is not a number"):
+        columns(read_table(path, "table"), "xy")
 
 
 @settings(max_examples=150)
@@ -159,7 +159,7 @@ def history_text(path):
 
 def read_fixes(path):
     table = read_orbit(path)
-    return moments(table, "orbit"), columns(table, "xyz", "orbit")
+    return moments(table), columns(table, "xyz", "m")
 
 
 SAMPLES = {

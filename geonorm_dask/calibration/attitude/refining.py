@@ -92,7 +92,7 @@ def refine_attitude(
 
 
 def _rates(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    times, rates = in_order(moments(table, "gyro table"), columns(table, ("wx", "wy", "wz"), "gyro table"))
+    times, rates = in_order(moments(table), columns(table, ("wx", "wy", "wz"), "deg/s"))
     times, rates = times[known := np.isfinite(rates).all(axis=1)], rates[known]
     if not _LEAST_READINGS <= len(times) <= _MOST_RATES:
         raise GeonormError(f"The gyros need {_LEAST_READINGS} to {_MOST_RATES:,} readings, and have {len(times):,}.")
@@ -109,7 +109,7 @@ def _quaternions(table: Table, order: str | None, gyro_times: np.ndarray) -> tup
         if order is None:
             raise GeonormError("The tracker's columns do not say which is the scalar. Give --order xyzw or wxyz.")
         names = [f"q{order.index(part) + ('q0' not in table)}" for part in "xyzw"]
-    times, values = in_order(moments(table, "tracker table"), columns(table, names, "tracker table"))
+    times, values = in_order(moments(table), columns(table, names))
     if (sound := np.abs(np.linalg.norm(values, axis=1) - 1) < 1e-3).sum() < 0.2 * len(values):
         raise GeonormError("The tracker's quaternions do not have a length of 1.")
     if (used := sound & (times >= gyro_times[0]) & (times <= gyro_times[-1])).sum() < _LEAST_READINGS:

@@ -33,7 +33,7 @@ def _basis(places: np.ndarray) -> np.ndarray:
 
 
 def fit_collimator(holes: Any) -> Collimator:
-    values = columns(read_table(holes, "table of holes"), ("i", "j", "along", "across"), "table of holes")
+    values = columns(read_table(holes, "table of holes"), ("i", "j", "along", "across"), (None, None, "deg", "deg"))
     values = values[np.isfinite(values).all(axis=1)]
     indices, (along, across) = values[:, :2], np.radians(values[:, 2:].T)
     if len(values) < 9 or np.linalg.matrix_rank(_basis(indices)[:, :3]) < 3 or np.abs(values[:, 2:]).max() > 45:

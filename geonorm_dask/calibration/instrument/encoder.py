@@ -37,8 +37,8 @@ def calibrate_encoder(runs: Any, instrument: Any) -> InstrumentCalibration:
     described, table = load_instrument(instrument), read_table(runs, "table of runs")
     if not described.scans:
         raise GeonormError("A push-broom has no encoder to calibrate.")
-    values = columns(table, ("run", "encoder", "goniometer"), "table of runs")
-    seconds = seconds_since(datetime(2000, 1, 1), table["time"]) if "time" in table else np.zeros(len(values))
+    values = columns(table, ("run", "encoder", "goniometer"), (None, "deg", "deg"))
+    seconds = seconds_since(datetime(2000, 1, 1), table) if "time" in table else np.zeros(len(values))
     known = np.isfinite(values).all(axis=1) & np.isfinite(seconds)
     (numbers, angles, truth), seconds = values[known].T, seconds[known]
     _check(described, numbers, angles, truth)

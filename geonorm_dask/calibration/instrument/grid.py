@@ -46,9 +46,7 @@ def calibrate_grid(frames: Any, holes: Any, *, stand: Any = None, instrument: An
         Where to start from, in place of the frames' own.
     """
     images, collimator = frames if isinstance(frames, list | tuple) else [frames], fit_collimator(holes)
-    turns = (
-        [[0.0, 0.0]] if stand is None else columns(read_table(stand, "stand table"), ("along", "across"), "stand table")
-    )
+    turns = [[0.0, 0.0]] if stand is None else columns(read_table(stand, "stand table"), ("along", "across"), "deg")
     if len(turns) != len(images) or not np.isfinite(turns).all():
         raise GeonormError(f"Give the stand's two angles for each of the {len(images)} frames.")
     found = []

@@ -12,8 +12,8 @@ from geonorm_dask.calibration.orbit.sketching import sketch
 from geonorm_dask.calibration.smoothing import MOST_EPOCHS
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.times import elapsed
-from geonorm_dask.io.orbit_files import read_orbit
-from geonorm_dask.io.tables import columns, in_order, moments
+from geonorm_dask.io.orbit_files import orbit_states, read_orbit
+from geonorm_dask.io.tables import in_order, moments
 
 FORMAT_VERSION = 1
 
@@ -71,7 +71,7 @@ def refine_orbit(fixes: Any, *, step: float | None = None, satellite: str | None
 
 def _read(source: Any, satellite: str | None) -> tuple[np.ndarray, np.ndarray]:
     table = read_orbit(source, satellite)
-    times, states = moments(table, "orbit"), columns(table, _NAMES if "vx" in table else _NAMES[:3], "orbit")
+    times, states = moments(table), orbit_states(table, "earth")
     times, states = in_order(times, np.pad(states, ((0, 0), (0, 6 - states.shape[1])), constant_values=np.nan))
     distances = np.linalg.norm(states[:, :3], axis=1)
     # A receiver that has no fix writes zeros.
@@ -79,7 +79,9 @@ def _read(source: Any, satellite: str | None) -> tuple[np.ndarray, np.ndarray]:
         raise GeonormError(f"An orbit needs {_LEAST_FIXES} fixes or more, and there are {present.sum()}.")
     if not 6.45e6 < (usual := np.median(distances[present])) < 3e8:
         hint = "These look like kilometres" if 6.45e3 < usual < 3e5 else "That is no orbit"
-        raise GeonormError(f"The fixes are {usual:.6g} from the Earth's centre. {hint}: give metres.")
+        raise GeonormError(
+            f"The fixes are {usual:.6g} from the Earth's centre. {hint}: give metres, or state the unit, as in x (km)."
+        )
     states[~((distances > 6.4e6) & (distances < 1e9))] = np.nan
     return times, states
 

@@ -100,7 +100,8 @@ def _check_bands(bands: dict[str, xr.DataArray]) -> None:
 
 
 def _rates(given: Any, count: int) -> np.ndarray:
-    lines, *angles = columns(read_table(given, "rates"), ("line", "roll", "pitch"), "table of rates").T
+    # Each column's scale is fitted, so its unit does not matter.
+    lines, *angles = columns(read_table(given, "table of rates"), ("line", "roll", "pitch"), blanks=False).T
     if not (len(lines) > 1 and np.isfinite([lines, *angles]).all() and (np.diff(lines) > 0).all()):
         raise GeonormError("The rates need two or more rows with rising line numbers and no gaps.")
     return np.array([np.interp(np.arange(count), lines, angle) for angle in angles])
