@@ -1,4 +1,4 @@
-"""Each flag, defined once."""
+"""Each flag, defined once. Inputs are text, since `Path` would fold the slashes in an address."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -70,7 +70,7 @@ Aperture = Annotated[tuple[int, int], _flag(_STRIPES, "For the paper's methods: 
 Degree = Annotated[int, _flag(_STRIPES, "For the polynomial methods: 2.", metavar="N")]
 Repair = Annotated[bool, _flag(_STRIPES, "Mend defective lines and impulses.", "--repair/--no-repair")]
 StoredCorrections = Annotated[
-    Path | None, _flag(_STRIPES, "Apply these, and measure nothing.", "--corrections", metavar="FILE")
+    str | None, _flag(_STRIPES, "Apply these, and measure nothing.", "--corrections", metavar="FILE")
 ]
 Lasting = Annotated[bool, _flag(_STRIPES, "They are from another frame: apply only what lasts.", "--lasting")]
 SaveCorrections = Annotated[
@@ -98,7 +98,7 @@ BandModel = Annotated[Literal["smooth", "mesh", "affine"], _flag(_BANDS, "The de
 Search = Annotated[int, _flag(_BANDS, "How far to look: 1024.", metavar="PIXELS")]
 Relief = Annotated[int, _flag(_BANDS, "How far relief and wobble may reach: 16.", metavar="PIXELS")]
 Tolerance = Annotated[float, _flag(_BANDS, "For the mesh, and for a warning: 0.5.", metavar="PIXELS")]
-Rates = Annotated[Path | None, _flag(_BANDS, "Angular rates: line,roll,pitch.", metavar="CSV")]
+Rates = Annotated[str | None, _flag(_BANDS, "Angular rates: line,roll,pitch.", metavar="CSV")]
 TiePoints = Annotated[Path | None, _flag(_OUTPUT, "Write the tie points, with their reasons.", metavar="FILE")]
 Coregister = Annotated[str | None, _flag(_BANDS, "Bring the other bands onto this one.", metavar="BAND")]
 
@@ -108,7 +108,7 @@ ColourMethod = Annotated[
     _flag(_COLOUR, "By default, what suits the bands.", "--method"),
 ]
 BlurSize = Annotated[int | None, _flag(_COLOUR, "The odd side of the colours' blur.", metavar="PIXELS")]
-Sensitivities = Annotated[Path | None, _flag(_COLOUR, "wavelength, and a column for each band.", metavar="CSV")]
+Sensitivities = Annotated[str | None, _flag(_COLOUR, "wavelength, and a column for each band.", metavar="CSV")]
 
 Reference = Annotated[str, _flag(_REGISTRATION, "An image on a map, or a mosaic.", "--reference", metavar="REF")]
 SceneModel = Annotated[
@@ -136,7 +136,7 @@ Scenes = Annotated[
     list[str], Argument(metavar="SCENE", help="A file for each, or a quoted pattern.", show_default=False)
 ]
 CloudMasks = Annotated[
-    list[Path] | None, _flag(_INPUT, "Not 0 under cloud; one for each scene.", "--cloud-mask", metavar="FILE")
+    list[str] | None, _flag(_INPUT, "Not 0 under cloud; one for each scene.", "--cloud-mask", metavar="FILE")
 ]
 Accuracy = Annotated[
     float | None, _flag(_REGISTRATION, "Refuse a scene that is less sure than this: 1.", metavar="PIXELS")
@@ -157,9 +157,9 @@ PreviewSize = Annotated[int, _flag(_OUTPUT, "The most pixels along the longer si
 Smear = Annotated[float | None, _flag(_BLUR, "The length of a straight smear.", metavar="PIXELS")]
 Angle = Annotated[float, _flag(_BLUR, "Its direction, from increasing column towards increasing row.", metavar="DEG")]
 Tdi = Annotated[int | None, _flag(_BLUR, "Predict the smear of a raw push-broom with so many stages.", metavar="N")]
-Psf = Annotated[Path | None, _flag(_BLUR, "A point spread function, centred in its image.", metavar="FILE")]
-PointSources = Annotated[Path | None, _flag(_BLUR, "Estimate that from the stars in this image.", metavar="FILE")]
-Match = Annotated[Path | None, _flag(_BLUR, "Take the sharpness of this image instead.", metavar="FILE")]
+Psf = Annotated[str | None, _flag(_BLUR, "A point spread function, centred in its image.", metavar="FILE")]
+PointSources = Annotated[str | None, _flag(_BLUR, "Estimate that from the stars in this image.", metavar="FILE")]
+Match = Annotated[str | None, _flag(_BLUR, "Take the sharpness of this image instead.", metavar="FILE")]
 BlurMethod = Annotated[Literal["auto", "paper"], _flag(_BLUR, "auto, or the filters of Egoshkin 2019.", "--method")]
 Noise = Annotated[float | None, _flag(_BLUR, "The noise's standard deviation, if it is known.", metavar="SIGMA")]
 FilterQuality = Annotated[float, _flag(_BLUR, "The paper's mu: 1.", metavar="MU")]
@@ -183,16 +183,16 @@ OtherInstrument = Annotated[
     str | None, _flag(_TELEMETRY, "An instrument in place of the acquisition's own.", "--instrument", metavar="FILE")
 ]
 OrbitFile = Annotated[
-    Path | None, _flag(_TELEMETRY, "time,x,y,z and perhaps vx,vy,vz; SP3; or a Sentinel's.", "--orbit", metavar="FILE")
+    str | None, _flag(_TELEMETRY, "time,x,y,z and perhaps vx,vy,vz; SP3; or a Sentinel's.", "--orbit", metavar="FILE")
 ]
-Tle = Annotated[Path | None, _flag(_TELEMETRY, "The orbit as two-line elements.", "--tle", metavar="FILE")]
-Attitude = Annotated[Path | None, _flag(_TELEMETRY, "time,roll,pitch,yaw or time,qx,qy,qz,qw.", metavar="CSV")]
+Tle = Annotated[str | None, _flag(_TELEMETRY, "The orbit as two-line elements.", "--tle", metavar="FILE")]
+Attitude = Annotated[str | None, _flag(_TELEMETRY, "time,roll,pitch,yaw or time,qx,qy,qz,qw.", metavar="CSV")]
 Frame = Annotated[
     Literal["earth", "inertial"], _flag(_TELEMETRY, "Of state vectors and quaternions. The default is Earth-fixed.")
 ]
 Ut1 = Annotated[float, _flag(_TELEMETRY, "UT1 - UTC, for a TLE or the inertial frame.", "--ut1-utc", metavar="SECONDS")]
 Scans = Annotated[
-    Path | None,
+    str | None,
     _flag(_TELEMETRY, "A row a scan: any of time, sweep_1, sweep_2... and step_1...", "--scans", metavar="CSV"),
 ]
 AsAcquired = Annotated[bool, _flag(_INPUT, "Reverse scans are in order of time; turn them round.", "--as-acquired")]
@@ -223,7 +223,7 @@ Resolution = Annotated[float | None, _flag(_GRID, "The pixel size, in the CRS's 
 Bounds = Annotated[
     tuple[float, float, float, float] | None, _flag(_GRID, "In the CRS's units.", metavar="WEST SOUTH EAST NORTH")
 ]
-Rpc = Annotated[Path | None, _flag(_INPUT, "The image's RPC, if GDAL does not find it.", "--rpc", metavar="FILE")]
+Rpc = Annotated[str | None, _flag(_INPUT, "The image's RPC, if GDAL does not find it.", "--rpc", metavar="FILE")]
 Dem = Annotated[
     str | None,
     _flag(_GRID, "For an RPC or raw scans: the ground's height above the ellipsoid.", "--dem", metavar="FILE|METRES"),
@@ -231,7 +231,7 @@ Dem = Annotated[
 Geoid = Annotated[
     str | None, _flag(_GRID, "The geoid's height, if the DEM is measured from it.", metavar="FILE|METRES")
 ]
-Like = Annotated[Path | None, _flag(_GRID, "Use this file's grid.", metavar="FILE")]
+Like = Annotated[str | None, _flag(_GRID, "Use this file's grid.", metavar="FILE")]
 Resampling = Annotated[
     Literal["auto", "nearest", "bilinear", "cubic", "lanczos", "average", "mode", "min", "max"],
     _flag(_GRID, "The default is bilinear, or nearest for classes."),
@@ -261,7 +261,7 @@ TableOutput = Annotated[Path, _flag(_OUTPUT, "The CSV file to write.", "--output
 InstrumentOutput = Annotated[Path, _flag(_OUTPUT, "The TOML file to write.", "--output", "-o", metavar="FILE")]
 Step = Annotated[float | None, _flag(_OUTPUT, "Write a state this often, not at the fixes' times.", metavar="SECONDS")]
 Vehicle = Annotated[str | None, _flag(_INPUT, "Which satellite of an SP3 file.", metavar="ID")]
-Gyros = Annotated[Path, _flag(_INPUT, "time,wx,wy,wz in degrees a second.", metavar="CSV")]
+Gyros = Annotated[str, _flag(_INPUT, "time,wx,wy,wz in degrees a second.", metavar="CSV")]
 Order = Annotated[Literal["xyzw", "wxyz"] | None, _flag(_INPUT, "Of quaternions whose columns are only numbered.")]
 Direction = Annotated[
     Literal["to-frame", "from-frame"],
@@ -271,18 +271,18 @@ TrackerFrame = Annotated[Literal["inertial", "earth"], _flag(_INPUT, "Of the qua
 Mounting = Annotated[
     tuple[float, float, float], _flag(_INPUT, "The first tracker's degrees on the platform.", metavar="ROLL PITCH YAW")
 ]
-Holes = Annotated[Path, _flag(_CALIBRATION, "i,j,along,across: surveyed holes, in degrees.", metavar="CSV")]
-Stand = Annotated[Path | None, _flag(_CALIBRATION, "along,across: the stand's degrees for each frame.", metavar="CSV")]
+Holes = Annotated[str, _flag(_CALIBRATION, "i,j,along,across: surveyed holes, in degrees.", metavar="CSV")]
+Stand = Annotated[str | None, _flag(_CALIBRATION, "along,across: the stand's degrees for each frame.", metavar="CSV")]
 Reach = Annotated[int, _flag(_CALIBRATION, "How far off the instrument may be. The default is 6.", metavar="PIXELS")]
 
 _RADAR = "Radar"
 Phase = Annotated[str, Argument(metavar="PHASE", help="Wrapped radians, or an interferogram.", show_default=False)]
 Primary = Annotated[str, Argument(help="The radar image whose geometry is kept.", show_default=False)]
 Secondary = Annotated[str, Argument(help="The other image of the pair.", show_default=False)]
-Coherence = Annotated[Path | None, _flag(_INPUT, "Coherence from 0 to 1, on the phase's pixels.", metavar="FILE")]
+Coherence = Annotated[str | None, _flag(_INPUT, "Coherence from 0 to 1, on the phase's pixels.", metavar="FILE")]
 Ambiguity = Annotated[float | None, _flag(_RADAR, "The height that adds one cycle. It goes with --dem.", metavar="M")]
-NeededDem = Annotated[Path, _flag(_INPUT, "A DEM in any CRS.", "--dem", metavar="FILE")]
-CoarseDem = Annotated[Path | None, _flag(_INPUT, "A DEM: on a map, or on the phase's pixels.", "--dem", metavar="FILE")]
+NeededDem = Annotated[str, _flag(_INPUT, "A DEM in any CRS.", "--dem", metavar="FILE")]
+CoarseDem = Annotated[str | None, _flag(_INPUT, "A DEM: on a map, or on the phase's pixels.", "--dem", metavar="FILE")]
 LookCount = Annotated[float | None, _flag(_RADAR, "Looks in a pixel. The default is 5.", "--looks", metavar="N")]
 Looks = Annotated[tuple[int, int], _flag(_RADAR, "Pixels to average. The default is 3 2.", metavar="ROWS COLUMNS")]
 Goldstein = Annotated[float, _flag(_RADAR, "Goldstein's filter, from 0 (the default) to 1.", metavar="ALPHA")]

@@ -1,6 +1,5 @@
 """The commands for instruments and raw acquisitions."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -32,6 +31,7 @@ def assemble(
 ) -> None:
     """Join counts with their instrument and telemetry into a raw acquisition. Name each file after its channel."""
     with run.working(inputs, others=[(output, _RAW_SUFFIXES)]):
+        from geonorm_dask.io.remote import located
         from geonorm_dask.io.tables import scan_readings
 
         counts = reading.open(inputs, time=time)
@@ -40,7 +40,7 @@ def assemble(
         telemetry: dict[str, Any] = {"orbit": orbit, "tle": tle, "longitude": longitude, "attitude": attitude}
         telemetry |= {"frame": frame, "ut1_utc": ut1_utc, **(scan_readings(scans) if scans else {})}
         if len(inputs) == 1 and getattr(counts, "ndim", 0) == 2:
-            counts = {counts.name or Path(inputs[0]).stem: counts}
+            counts = {counts.name or located(inputs[0]).stem: counts}
         run.deliver(gn.assemble(counts, instrument, start, as_acquired=as_acquired, **telemetry), output)
 
 

@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -113,15 +112,18 @@ def update(
     with run.working():
         how: dict[str, Any] = {"accuracy": accuracy, "model": model, "brightness": brightness, "feather": feather}
         how |= {"crs": grid.crs, "resolution": grid.resolution, "bounds": grid.bounds, **terrain.options()}
-        for number, name in enumerate(scenes):
+        from geonorm_dask.io.remote import located
+
+        places = [located(name) for name in scenes]  # whose text has no credentials
+        for number, place in enumerate(places):
             try:
-                scene = reading.open(name, time=time)
+                scene = reading.open(place, time=time)
                 mask: Any = gn.open(cloud_masks[number], nodata=math.nan) if cloud_masks else None
-                records.append(gn.update_mosaic(path, scene, name=Path(name).name, cloud_mask=mask, **how))
+                records.append(gn.update_mosaic(path, scene, name=place.name, cloud_mask=mask, **how))
             except gn.GeonormError as error:
-                typer.echo(f"Error: {name}: {error}", err=True)
-                records.append({"name": Path(name).name, "status": "refused", "cause": str(error)})
-        lines = [f"{name}: {record['status']}" for name, record in zip(scenes, records, strict=True)]
+                typer.echo(f"Error: {place}: {error}", err=True)
+                records.append({"name": place.name, "status": "refused", "cause": str(error)})
+        lines = [f"{name}: {record['status']}" for name, record in zip(places, records, strict=True)]
         run.tell({"mosaic": str(path), "scenes": records}, "\n".join(lines))
     if any(record["status"] == "refused" for record in records):
         raise typer.Exit(1)

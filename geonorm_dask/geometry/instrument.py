@@ -193,10 +193,9 @@ def instrument_text(source: str | os.PathLike[str]) -> str:
     """The TOML of a preset or a file."""
     if str(source).lower() in presets():
         return (_PRESETS / f"{str(source).lower()}.toml").read_text(encoding="utf-8")
-    path = Path(source).expanduser()
-    if not path.exists() and not path.suffix:
+    if not Path(source).expanduser().exists() and not Path(source).suffix and "://" not in str(source):
         check_choice("instrument", str(source), presets())
-    return read_text(path, "instrument")
+    return read_text(source, "instrument")
 
 
 def load_instrument(source: Instrument | str | os.PathLike[str]) -> Instrument:

@@ -27,6 +27,7 @@ from geonorm_dask.io.raster_blocks import Chunks, Reading, is_complex, lazy_plan
 from geonorm_dask.io.raster_layout import LAYOUT_KEY, Plane, restore_geometry, restore_layout
 from geonorm_dask.io.raster_pixels import open_raster
 from geonorm_dask.io.remote import Remote
+from geonorm_dask.io.remote_sidecars import sidecar_with_suffix
 from geonorm_dask.io.rpc_files import read_rpc, rpc_of_gdal
 
 _COLOURS = ("red", "green", "blue")
@@ -37,7 +38,7 @@ _RESERVED_TAGS = (
 )
 
 
-def read_raster(path: Path, chunks: Chunks, rpc: Path | None = None, nodata: Sequence[float] = ()) -> Layer:
+def read_raster(path: Path, chunks: Chunks, rpc: Path | Remote | None = None, nodata: Sequence[float] = ()) -> Layer:
     with open_raster(path if isinstance(path, Remote) else str(path)) as dataset:
         _check_contents(path, dataset)
         tags, grid = dataset.tags(), None if rpc else _grid(dataset)
@@ -93,11 +94,10 @@ def _grid(dataset: DatasetReader) -> Grid | None:
     return Grid(crs.to_wkt(dataset.crs), tuple(dataset.transform)[:6], dataset.shape)
 
 
-def _sensor_geometry(path: Path, dataset: DatasetReader, rpc: Path | None) -> RpcView | Swath | None:
+def _sensor_geometry(path: Path, dataset: DatasetReader, rpc: Path | Remote | None) -> RpcView | Swath | None:
     if rpc is None and dataset.rpcs:
         return RpcView(rpc_of_gdal(dataset.rpcs), dataset.shape)
-    beside = () if isinstance(path, Remote) else (path.with_suffix(suffix) for suffix in (".geom", ".GEOM"))
-    if rpc := rpc or next((file for file in beside if file.exists()), None):
+    if rpc := rpc or sidecar_with_suffix(path, (".geom", ".GEOM")):
         # A crop keeps its full image's RPC, and a geotransform with no CRS then holds its place in that image.
         a, b, c, d, e, f = tuple(dataset.transform)[:6]
         cropped = not dataset.crs and b == d == 0 and min(a, e) > 0

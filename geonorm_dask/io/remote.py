@@ -15,6 +15,7 @@ from fsspec import AbstractFileSystem
 
 from geonorm_dask.core.addresses import Address, parse_address
 from geonorm_dask.core.connections import RefusedError, connected
+from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.secrets import remember
 from geonorm_dask.io.uploading import ZARR_MARKS, upload
 
@@ -166,6 +167,13 @@ def located(given: str | os.PathLike[str] | Remote) -> Any:
         return Path(text).expanduser()
     remember(address)
     return Remote(address)
+
+
+def local_path(given: str | os.PathLike[str], what: str) -> Path:
+    """For what is updated in place, or anchors other names."""
+    if isinstance(path := located(given), Remote):
+        raise GeonormError(f"{what} must be on a file system, and {path} is not.")
+    return Path(path)
 
 
 def stamp_of_parts(parts: list[Details], dated: bool = True) -> tuple[int, int]:

@@ -6,13 +6,13 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.times import parse_time
+from geonorm_dask.io.remote import local_path
 from geonorm_dask.navigation.coast import MapErrors
 from geonorm_dask.navigation.forecast import METHODS, Forecaster, Frames, full_covariances, parameter_names
 from geonorm_dask.navigation.history_file import HistoryFile, Record
@@ -45,7 +45,7 @@ class History:
     """
 
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
-        self._file = None if path is None else HistoryFile(Path(path).expanduser())
+        self._file = None if path is None else HistoryFile(local_path(path, "A history"))
         self._by_time: dict[datetime, Record] = {}
         self._solutions: dict[datetime, Solution] = {}
         self._identified: tuple[bytes, Forecaster] | None = None

@@ -14,6 +14,7 @@ from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.figures import Displayed, new_figure
 from geonorm_dask.core.images import AnyImage, bands, map_layers, with_history
 from geonorm_dask.core.planes import map_planes, planes
+from geonorm_dask.io.downloads import local_file
 from geonorm_dask.radiometry import corrections_file
 from geonorm_dask.radiometry.defects import FLAGS
 from geonorm_dask.radiometry.responses import Response, corrected
@@ -108,7 +109,7 @@ class Corrections(Displayed):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Corrections":
-        return cls(*corrections_file.read(Path(path).expanduser()))
+        return cls(*corrections_file.read(local_file(path)))
 
 
 def _as_flags(layer: Any) -> Any:

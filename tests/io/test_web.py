@@ -240,6 +240,17 @@ def test_a_ledger_of_the_first_release_counts_and_passes_on_no_secret(web, tmp_p
     assert "hush" not in str(status.to_dict()) + (tmp_path / "recipe.campaign/summary.html").read_text()
 
 
+def test_credentials_enter_no_mosaic(web, tmp_path):
+    gn.save(IMAGE, web.folder / "a.tif")
+    result = geonorm(
+        "mosaic", "update", tmp_path / "mosaic", *(f"{web.root}/{name}.tif?hush" for name in "ab"), "--json"
+    )
+    assert [scene["status"] for scene in json.loads(result.stdout)["scenes"]] == ["started", "refused"]
+    assert "hush" not in result.output + str(gn.open(tmp_path / "mosaic").attrs)
+    with pytest.raises(gn.GeonormError, match="must be on a file system"):
+        gn.update_mosaic(f"{web.root}/mosaic", IMAGE)
+
+
 def test_text_files_may_be_at_an_address(web):
     terms = np.random.default_rng(0).normal(size=(4, 20))
     names = [f"{axis}_{what}" for axis in ("LINE", "SAMP", "LAT", "LONG", "HEIGHT") for what in ("OFF", "SCALE")]

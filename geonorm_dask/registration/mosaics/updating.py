@@ -24,6 +24,7 @@ from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.geometry.metadata import coordinates, read_geometry
 from geonorm_dask.geometry.target import Resolution
 from geonorm_dask.io.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic, is_mosaic
+from geonorm_dask.io.remote import local_path
 from geonorm_dask.io.staging import check_destination, staged
 from geonorm_dask.registration.mosaics.blending import blended, match_brightness
 from geonorm_dask.registration.scenes.measuring import NoOverlap
@@ -99,7 +100,7 @@ def update_mosaic(
         raise GeonormError(
             f"The seam is 1 to {_WIDEST_FEATHER} pixels wide and the accuracy above 0, not {feather} and {accuracy}."
         )
-    path, bands = Path(path).expanduser().absolute(), _clear_bands(scene, cloud_mask)
+    path, bands = local_path(path, "A mosaic").absolute(), _clear_bands(scene, cloud_mask)
     start = scene.attrs.get("start_time")
     record = {"name": name, "time": start and parse_time(start).isoformat(), "fingerprint": _fingerprint(bands)}
     settings = _Settings(model, accuracy, brightness, int(feather), {"dem": dem, "geoid": geoid})

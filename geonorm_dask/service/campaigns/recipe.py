@@ -16,7 +16,7 @@ from geonorm_dask.core.secrets import redacted
 from geonorm_dask.core.text import read_text
 from geonorm_dask.geometry.crs import to_wkt
 from geonorm_dask.geometry.instrument import presets
-from geonorm_dask.io.remote import Remote, located
+from geonorm_dask.io.remote import Remote, local_path, located
 from geonorm_dask.io.saving import IMAGE_SUFFIXES
 from geonorm_dask.io.staging import check_suffix
 from geonorm_dask.service.campaigns.steps import FILE_KEYS, checked_step
@@ -60,7 +60,7 @@ def load_recipe(source: str | os.PathLike[str] | Mapping[str, Any], whole: bool 
     if isinstance(source, Mapping):
         label, folder, content = "The recipe", Path.cwd(), dict(source)
     else:
-        path = Path(source).expanduser().absolute()
+        path = local_path(source, "A recipe").absolute()
         label, folder, content = (
             f"The recipe {path.name}",
             path.parent,
