@@ -19,7 +19,7 @@ from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.io.cf_reader import is_zarr
 from geonorm_dask.io.flushing import flush, flush_files
 from geonorm_dask.io.remote import Remote, located
-from geonorm_dask.io.verifying import verify
+from geonorm_dask.io.verifying import IncompleteError, verify
 
 # Left over from an earlier output, these would override the new one's position or pixels.
 _STALE_SIDECARS = (".aux.xml", ".ovr", ".msk")
@@ -120,7 +120,11 @@ def _explaining(path: Any) -> Iterator[None]:
     try:
         yield
     except (OSError, RasterioError, CPLE_BaseError) as error:
-        raise GeonormError(f"Cannot write {path}: {_cause(error)}. {_remedy(path)}") from error
+        # GDAL does not pass on the system's reason.
+        likely = " The disk has probably filled up." * isinstance(
+            error, IncompleteError | RasterioError | CPLE_BaseError
+        )
+        raise GeonormError(f"Cannot write {path}: {_cause(error)}.{likely} {_remedy(path)}") from error
 
 
 def _cause(error: BaseException) -> str:
