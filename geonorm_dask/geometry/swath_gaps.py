@@ -167,6 +167,11 @@ def _suspect(before: np.ndarray, steps: np.ndarray, after: np.ndarray, longest: 
 @helper
 def _grade(steps: np.ndarray, at: int, longest: float) -> int:
     step, count, near_long, near_jump, near_far = steps[at], 0, 0, 0, 0
+    before, after = steps[at - 1] if at else np.nan, steps[at + 1] if at + 1 < len(steps) else np.nan
+    sudden = step > _BEYOND_NEARLY_ALL**2 * before or step > _BEYOND_NEARLY_ALL**2 * after
+    long = step > _LONG_STEP**2 * before and step > _LONG_STEP**2 * after
+    if step > longest or not (sudden or long):
+        return _JUMP if step > longest else _EVEN
     for k in range(max(at - _REACH, 0), min(at + _REACH + 1, len(steps))):
         other = steps[k] if k != at else 0.0
         count += other > 0  # repeated coordinates say nothing about a pixel's size
@@ -174,11 +179,8 @@ def _grade(steps: np.ndarray, at: int, longest: float) -> int:
         near_jump += other * _BEYOND_NEARLY_ALL**2 >= step
         near_far += other * _BEYOND_MOST**2 >= step
     spared = min(count // 3, 2)
-    before, after = steps[at - 1] if at else np.nan, steps[at + 1] if at + 1 < len(steps) else np.nan
-    sudden = step > _BEYOND_NEARLY_ALL**2 * before or step > _BEYOND_NEARLY_ALL**2 * after
-    if step > longest or (count and sudden and (near_jump <= spared or 2 * near_far < count)):
+    if count and sudden and (near_jump <= spared or 2 * near_far < count):
         return _JUMP
-    long = step > _LONG_STEP**2 * before and step > _LONG_STEP**2 * after
     return _LONG if count and long and near_long <= spared else _EVEN
 
 

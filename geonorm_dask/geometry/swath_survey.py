@@ -134,7 +134,8 @@ def _survey_parts(swath: Swath) -> list[list[_Part]]:
 
 
 def _survey_part(longitude: np.ndarray, latitude: np.ndarray, held: Window, own: Window) -> _Part:
-    placed, *findings = judge(longitude, latitude, held, own)
+    verdicts = judge(longitude, latitude, held, own)
+    placed = verdicts.placed
     longitude, latitude = longitude[own.within(held)], latitude[own.within(held)]
     if not placed.all():
         longitude, latitude = (np.where(placed, part, np.nan) for part in (longitude, latitude))
@@ -143,7 +144,7 @@ def _survey_part(longitude: np.ndarray, latitude: np.ndarray, held: Window, own:
         [[part[:, columns], part[:, (columns + 1).clip(max=own.shape[1] - 1)]] for part in (longitude, latitude)], float
     )
     boxes = _boxes(*(np.require(part, np.float32, ["C", "W"]) for part in (longitude, latitude)))
-    return _Part(boxes, tracks, int(np.count_nonzero(placed[:_PART, :_PART])), *findings)
+    return _Part(boxes, tracks, int(np.count_nonzero(placed[:_PART, :_PART])), *verdicts[1:])
 
 
 @kernel

@@ -109,9 +109,8 @@ def _positions(
     for start in range(0, tile.shape[0], _ROWS_AT_ONCE):
         part = heights[start : start + _ROWS_AT_ONCE]
         first = tile.top + start - top * _NODE_SPACING, tile.left - left * _NODE_SPACING
-        rows, columns = view.pixels_of(
-            *(_between_nodes(axis, *first, *part.shape) for axis in (longitude, latitude)), part
-        )
+        east, north = (_between_nodes(axis, *first, *part.shape) for axis in (longitude, latitude))
+        rows, columns = view.pixels_of(east, north, part)
         if (part < low).any() or (part > high).any():
             seen = (rows >= 0) & (rows < view.shape[0]) & (columns >= 0) & (columns < view.shape[1])
             if (beyond := part[seen & ((part < low) | (part > high))]).size:

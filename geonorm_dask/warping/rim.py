@@ -8,6 +8,7 @@ carried on to the limb before the disk is resampled, and the map ends where the 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from dask.task_spec import DataNode, Task
@@ -19,6 +20,8 @@ from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE, Pair
 from geonorm_dask.geometry.grid import Grid
 from geonorm_dask.geometry.limb_plane import LimbPlane
 from geonorm_dask.geometry.mapping import Chain, GroundModel, Mapping, Reprojection
+from geonorm_dask.geometry.overhead import disk_view, is_high
+from geonorm_dask.geometry.scanner import ScanView
 from geonorm_dask.geometry.view import DiskView
 
 # A mask counts as that of space if it ends within so many pixels of the limb, and this share of the disk's radius.
@@ -50,6 +53,8 @@ class Rim:
         steps, radii = np.diff(points, axis=0), points[:-1].mean(axis=0) - points[:-1]
         lengths, radius = np.hypot(*steps.T), np.hypot(*radii.T)
         if lengths.max() > 2 * _STRETCH:  # pixels so fine that no stair could be seen
+            return None
+        if (lengths > 1.5 * np.roll(lengths, 1)).any():  # the line jumps between scans that overlap
             return None
         depth = _DEPTH + _DEPTH_SHARE * float(radius.max())
         return cls(points[:-1], steps, radii / radius[:, None], float(lengths.max()), depth)
@@ -110,6 +115,8 @@ def limb_of(mapping: Mapping) -> Pair | None:
 
 def _tracer(source: GroundModel, target: Grid) -> Callable[[np.ndarray], Pair] | None:
     """What gives the limb's pixels at some angles."""
+    if isinstance(source, ScanView):
+        return partial(_limb_of_scans, source) if is_high(source) else None
     grid = source.grid if isinstance(source, DiskView) else source
     if not isinstance(grid, Grid) or crs.same(grid.wkt, target.wkt):
         return None
@@ -118,7 +125,14 @@ def _tracer(source: GroundModel, target: Grid) -> Callable[[np.ndarray], Pair] |
     projection = crs.parse(grid.wkt).coordinate_operation
     if projection is None or not projection.method_name.startswith(_GLOBES):
         return None
-    return lambda angles: _limb_of_globe(grid, angles)
+    return partial(_limb_of_globe, grid)
+
+
+def _limb_of_scans(view: ScanView, angles: np.ndarray) -> Pair:
+    """By way of the ground, from just inside the limb."""
+    disk = disk_view(view)
+    ground = disk.to_ground(*LimbPlane(disk).to_pixels(angles, 1 - 1e-4), LONGITUDE_LATITUDE)
+    return view.from_ground(*ground, LONGITUDE_LATITUDE)
 
 
 def _limb_of_globe(grid: Grid, angles: np.ndarray) -> Pair:

@@ -22,6 +22,7 @@ from geonorm_dask.warping.engine import Engine, Job
 from geonorm_dask.warping.filters import AVERAGE, BILINEAR, NEAREST, STATISTICS
 from geonorm_dask.warping.graph import Warp, finer_grid, probing_grid
 from geonorm_dask.warping.lattice import EXACT_SIZE, root_size
+from geonorm_dask.warping.rim import Rim, limb_of
 from geonorm_dask.warping.scan_cells import ScanLattice
 from geonorm_dask.warping.terrain import HEIGHTS, Terrain
 
@@ -139,6 +140,14 @@ class ScanWarp(Engine):
                 )
         return windows
 
+    @cached_property
+    def _rim(self) -> Rim | None:
+        limb = limb_of(Reprojection(self._target, self._view)) if isinstance(self._target, Grid) else None
+        if limb is None:
+            return None
+        axes = zip(limb, self._view.shape, self._view.frame.step, strict=True)
+        return Rim.through(*(size - 1 - axis if step < 0 else axis for axis, size, step in axes))  # as `apply` turns it
+
     def _around(self, boxes: np.ndarray) -> Window:
         low, high = boxes.min(axis=0), boxes.max(axis=0)
         window = Window(math.floor(low[0]), math.ceil(high[1]) + 1, math.floor(low[2]), math.ceil(high[3]) + 1)
@@ -151,7 +160,8 @@ class ScanWarp(Engine):
         shared = f"warp-model-{self._token}"
         job.graph[shared] = DataNode(shared, (self._lattice, self._ground))
         _, rows, columns = window.within(self._held)
-        pixels = job.read(Window(rows.start, rows.stop, columns.start, columns.stop))
+        part = Window(rows.start, rows.stop, columns.start, columns.stop)
+        pixels = job.read(part) if self._rim is None else self._rim.node(job.read, part)
         heights = TaskRef((self._inputs[0].name, *job.place)) if self._inputs else None
         return Task(job.key, _blend_block, pixels, heights, TaskRef(shared), job.tile, window, job.method)
 

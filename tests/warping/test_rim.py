@@ -6,6 +6,7 @@ import pytest
 
 import geonorm_dask as gn
 from tests.support.grids import HEIGHT, geos, noise, on_grid
+from tests.support.raw import assembled, flight_of, true_coordinates
 
 WORLD = {"crs": 4326, "resolution": 0.3, "bounds": (-90, -90, 90, 90)}
 
@@ -54,3 +55,11 @@ def test_other_nodata_is_not_filled(on_cluster):
     x, y = pyproj.Transformer.from_crs(4326, geos(), always_xy=True).transform(*np.meshgrid(warped.x, warped.y))
     assert np.hypot(x, y)[warped.notnull()].max() < 5.35e6 + 15_700
     np.testing.assert_array_equal(gn.warp(image.where(earth)), image.where(earth))
+
+
+def test_the_raw_lines_of_a_spinner():
+    flight = flight_of("vissr", reduction=5)
+    masked = 0 * true_coordinates(flight, "IR1", 4326)[0]
+    grid = {**WORLD, "bounds": (-14, -90, 166, 90)}
+    found, whole = (gn.warp(assembled(flight, "IR1", values), **grid) for values in (masked, np.nan_to_num(masked)))
+    np.testing.assert_array_equal(found, whole)

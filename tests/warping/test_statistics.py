@@ -14,7 +14,7 @@ from geonorm_dask.warping.filters import MAXIMUM, MODE
 from geonorm_dask.warping.shifting import ChainedWarp, ShiftWarp
 from tests.support.commands import geonorm
 from tests.support.grids import noise, on_disk_grid, on_grid
-from tests.support.raw import assembled, flight_of
+from tests.support.raw import assembled, flight_of, instrument
 from tests.support.sensors import as_swath, bow_tie_swath
 
 UTM, BOX = "EPSG:32633", (5e5, 5e6, 5e5 + 2400, 5e6 + 2400)
@@ -97,12 +97,9 @@ def relief(data):
 
 
 def scans(_):
-    flight = flight_of("msu-mr", reduction=4, scans=150)
-    return assembled(flight, "picture", spiked((150, 392), 19, 2)), {"resolution": 0.2, "dem": hills()}
-
-
-def hills():
-    return on_grid(300 * noise((90, 180)), "EPSG:4326", (-180, -90, 180, 90))
+    """A whisk-broom whose scans about abut."""
+    whisk = instrument("cross-track", sweep=(-10, 10), period=1.03, duration=0.3, samples=200, elements=10, pitch=0.055)
+    return assembled(flight_of(whisk, scans=15), "a", spiked((150, 200), 19, 2)), {"crs": 4326, "resolution": 0.05}
 
 
 @pytest.mark.parametrize("case", [turned, disk, swath, relief, scans])
