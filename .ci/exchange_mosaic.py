@@ -33,6 +33,7 @@ def check(path, count):
 action, path = sys.argv[1:3]
 warnings.simplefilter("ignore", gn.GeonormWarning)
 if action == "second-layout":
+    icechunk.set_logs_filter("off")
     repository = icechunk.Repository.open(icechunk.local_filesystem_storage(path))
     icechunk.upgrade_icechunk_repository(repository, dry_run=False)
 else:

@@ -57,6 +57,11 @@ def test_in_python(spoil, fault):
     assert explained(pickle.loads(pickle.dumps(error))) == str(error)
 
 
+def test_pip_is_given_the_package_and_not_the_module(spoil):
+    spoil("dateutil", FAULTS[0])
+    assert explained(failure(import_module, "dateutil")).endswith("--force-reinstall python-dateutil")
+
+
 def test_a_unit_is_not_called_unknown(spoil):
     spoil("pint", FAULTS[0])
     units._registry.cache_clear()
