@@ -173,6 +173,7 @@ def test_a_limit_that_free_space_does_not_show(name, tmp_path, child):
 def run_short_of_room(source, folder):
     steps = [{"step": "warp", "resolution": 10, "resampling": "nearest"}]
     recipe = {"inputs": [str(source)], "output": str(folder / "{stem}.tif"), "steps": steps}
+    recipe["state"] = str(source.with_name("state"))
     with small_disk(folder) as room:
         # On a tmpfs the working copy of 768 kB fits, and the result does not.
         with room(700_000 if room is file_limit else 1_200_000):

@@ -245,7 +245,7 @@ def test_credentials_enter_no_mosaic(web, tmp_path):
     result = geonorm(
         "mosaic", "update", tmp_path / "mosaic", *(f"{web.root}/{name}.tif?hush" for name in "ab"), "--json"
     )
-    assert [scene["status"] for scene in json.loads(result.stdout)["scenes"]] == ["started", "refused"]
+    assert [scene["status"] for scene in json.loads(result.stdout)["scenes"]] == ["created", "refused"]
     assert "hush" not in result.output + str(gn.open(tmp_path / "mosaic").attrs)
     with pytest.raises(gn.GeonormError, match="must be on a file system"):
         gn.update_mosaic(f"{web.root}/mosaic", IMAGE)

@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.secrets import redacted
+from geonorm_dask.io.flushing import append_line
 from geonorm_dask.service.campaigns.frames import Frame
 
 FORMAT_VERSION = 1
@@ -73,9 +74,7 @@ class Ledger:
             if quick_look:
                 entry["quick_look"] = f"quick-looks/{hashlib.sha256(output.encode()).hexdigest()[:16]}.jpg"
                 (self.folder / entry["quick_look"]).write_bytes(quick_look)
-            with self._path.open("a+b") as file:
-                file.seek(max(file.tell() - 1, 0))
-                file.write(b"\n" * (file.read(1) not in (b"", b"\n")) + json.dumps(entry).encode() + b"\n")
+            append_line(self._path, json.dumps(entry).encode())
         except OSError as error:
             raise GeonormError(
                 f"Cannot write {self._path}: {error.strerror}. Free some space and run it again."
