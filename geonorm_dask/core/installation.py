@@ -112,7 +112,7 @@ def _missing(module: str) -> str:
 def _broken(modules: list[str], error: BaseException) -> str:
     # pip must be given the package's name: under a module's name, it may find someone else's.
     owners = metadata.packages_distributions()
-    packages = [_PACKAGES.get(module) or owners.get(module, [module])[0] for module in modules]
+    packages = [_PACKAGES.get(module) or owners.get(module, [module])[0].lower() for module in modules]
     said = f"{type(error).__name__}: {' '.join(str(error).split())[:300].rstrip('.')}"
     for package in packages:
         if need := _outdated(package):

@@ -60,8 +60,8 @@ def _forbid_downloads(scene: Scene) -> None:
                 "Gridded Himawari files need their provider's calibration tables, and nothing is downloaded. "
                 f"Put the tables in {handler.lut_dir}, or load one such file with satpy itself, which fetches them."
             )
-    if "avhrr_l0_hrpt" in scene._readers and not os.environ.get("TLES"):
-        raise GeonormError(
-            "HRPT frames are placed by orbital elements, and nothing is downloaded. "
-            "Set the environment variable TLES to a file of two-line elements from the day of the pass."
-        )
+        if type(handler).__name__ == "HRPTFile" and not os.environ.get("TLES"):
+            raise GeonormError(
+                "HRPT frames are placed by orbital elements, and nothing is downloaded. "
+                "Set the environment variable TLES to a file of two-line elements from the day of the pass."
+            )

@@ -97,7 +97,7 @@ def test_readers_that_would_download_say_what_they_need(tmp_path, monkeypatch):
         gn.open(grid)
     (frames := tmp_path / "20200101000000_NOAA-19.hmf").write_bytes(bytes(22180))
     with pytest.raises(gn.GeonormError, match="TLES"):
-        gn.open(frames, reader="avhrr_l0_hrpt")
+        gn.open(frames)
     assert satpy.config.get("download_aux")
 
 
