@@ -8,7 +8,7 @@ import xarray as xr
 import geonorm_dask as gn
 from benchmarks.peers import stripe_removers
 from geonorm_dask.radiometry import calibrate_detectors, fuse_rows
-from geonorm_dask.radiometry.papers import METHODS
+from geonorm_dask.radiometry.stripes.papers import METHODS
 from tests.support.stripes import (
     THERMAL_OFFSETS,
     drifting_columns,

@@ -9,7 +9,7 @@ import dask
 import geonorm_dask as gn
 from benchmarks.timing import THREADS, median_seconds
 from benchmarks.warp_speed import gdal, make_disk
-from geonorm_dask.navigation import landmarks
+from geonorm_dask.navigation.coast import landmarks
 from tests.support.real import open_real
 
 

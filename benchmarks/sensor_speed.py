@@ -12,8 +12,8 @@ from pyresample.ewa import DaskEWAResampler
 import geonorm_dask as gn
 from benchmarks.timing import THREADS, median_seconds
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.rpc import RpcView
-from geonorm_dask.io.rpc_files import rpc_for_gdal
+from geonorm_dask.geometry.sensors.rpc import RpcView
+from geonorm_dask.io.readers.rpc_files import rpc_for_gdal
 from tests.support.grids import noise
 from tests.support.real import DATA
 from tests.support.sensors import bow_tie_swath

@@ -12,7 +12,7 @@ from tests.support.grids import sparse
 
 READ_TABLE = """
 import sys
-from geonorm_dask.io.tables import columns, moments, read_table
+from geonorm_dask.io.tables.table import columns, moments, read_table
 table = read_table(sys.argv[1], "table")
 assert len(moments(table)) == len(columns(table, ("wx", "wy", "wz"), "deg/s"))
 """

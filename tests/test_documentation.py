@@ -19,9 +19,9 @@ from typer.testing import CliRunner
 
 import geonorm_dask as gn
 from geonorm_dask.cli.app import app
-from geonorm_dask.geometry.instrument import parse_instrument
 from geonorm_dask.geometry.metadata import with_geometry
-from geonorm_dask.geometry.rpc import Rpc, RpcView
+from geonorm_dask.geometry.sensors.rpc import Rpc, RpcView
+from geonorm_dask.geometry.sensors.scanner.instrument import parse_instrument
 from geonorm_dask.service.campaigns.recipe import load_recipe
 from tests.support import laboratory, telemetry
 from tests.support.disks import Scanner

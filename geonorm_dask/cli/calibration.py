@@ -20,7 +20,7 @@ def orbit(
 ) -> None:
     """Fit an orbit to the fixes of one or more GNSS receivers: CSV, SP3 or Sentinel orbit files."""
     with run.working(inputs, others=[(output, [".csv"])]):
-        from geonorm_dask.io.tables import write_table
+        from geonorm_dask.io.tables.table import write_table
 
         write_table(table := gn.refine_orbit(inputs, step=step, satellite=satellite), output, run.overwrite)
         summary = json.loads(table.attrs["geonorm_orbit"])
@@ -47,7 +47,7 @@ def attitude(
 ) -> None:
     """Smooth the quaternions of one or more star trackers together with gyros."""
     with run.working(inputs, others=[(output, [".csv"])]):
-        from geonorm_dask.io.tables import write_table
+        from geonorm_dask.io.tables.table import write_table
 
         table = gn.refine_attitude(inputs, gyros, order=order, direction=direction, frame=frame, mounting=mounting)
         write_table(table, output, run.overwrite)

@@ -69,7 +69,7 @@ class Grid:
 
     def check(self, image: Any, usual_crs: Any = None) -> None:
         """Before a long measurement."""
-        from geonorm_dask.warping.choosing import check_grid
+        from geonorm_dask.warping.sources import check_grid
 
         crs = self.crs or (None if self.like else usual_crs)
         check_grid(image, self._template, crs, self.resolution, self.bounds)

@@ -31,8 +31,8 @@ def assemble(
 ) -> None:
     """Join counts with their instrument and telemetry into a raw acquisition. Name each file after its channel."""
     with run.working(inputs, others=[(output, _RAW_SUFFIXES)]):
-        from geonorm_dask.io.remote import located
-        from geonorm_dask.io.tables import scan_readings
+        from geonorm_dask.io.remote.location import located
+        from geonorm_dask.io.tables.table import scan_readings
 
         counts = reading.open(inputs, time=time)
         if (start := counts.attrs.get("start_time")) is None:
@@ -47,7 +47,7 @@ def assemble(
 def instrument(name: flag.InstrumentName, run: Annotated[Run, "debug"]) -> None:
     """Check an instrument and print it. A preset is a start for your own file."""
     with run.working():
-        from geonorm_dask.geometry.instrument import instrument_text, load_instrument
+        from geonorm_dask.geometry.sensors.scanner.instrument import instrument_text, load_instrument
 
         load_instrument(name)
         typer.echo(instrument_text(name), nl=False)

@@ -112,7 +112,7 @@ def update(
     with run.working():
         how: dict[str, Any] = {"accuracy": accuracy, "model": model, "brightness": brightness, "feather": feather}
         how |= {"crs": grid.crs, "resolution": grid.resolution, "bounds": grid.bounds, **terrain.options()}
-        from geonorm_dask.io.remote import located
+        from geonorm_dask.io.remote.location import located
 
         places = [located(name) for name in scenes]  # whose text has no credentials
         for number, place in enumerate(places):

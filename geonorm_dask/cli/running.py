@@ -63,8 +63,8 @@ class Run:
             typer.echo(self._said.pop(0))
 
     def _writing(self, images: Sequence[Any], others: Outputs) -> AbstractContextManager[None]:
-        from geonorm_dask.io.saving import IMAGE_SUFFIXES
-        from geonorm_dask.io.staging import together
+        from geonorm_dask.io.writers.saving import IMAGE_SUFFIXES
+        from geonorm_dask.io.writers.staging import together
 
         outputs = [*((path, IMAGE_SUFFIXES) for path in images), *others, (self.report, (".json", ".html"))]
         return together([output for output in outputs if output[0]], self.overwrite)

@@ -8,7 +8,7 @@ import numpy as np
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.compiling import inlined, kernel
-from geonorm_dask.geometry.crs import Pair
+from geonorm_dask.geometry.earth.crs import Pair
 from geonorm_dask.geometry.mapping import Mapping
 
 

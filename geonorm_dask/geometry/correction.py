@@ -8,8 +8,8 @@ import numpy as np
 from dask.base import tokenize
 from scipy.ndimage import map_coordinates
 
-from geonorm_dask.geometry.crs import Pair
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth.crs import Pair
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.mapping import GroundModel
 
 # Knots over which a surface fades.

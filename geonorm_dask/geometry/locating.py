@@ -8,16 +8,16 @@ import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Image, all_bands, band_positions
-from geonorm_dask.geometry.crs import Pair, geostationary, to_wkt
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth.crs import Pair, geostationary, to_wkt
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.mapping import GroundModel
 from geonorm_dask.geometry.metadata import read_geometry, source_geometry
-from geonorm_dask.geometry.radar import RadarView
-from geonorm_dask.geometry.rpc import RpcView
-from geonorm_dask.geometry.scanner import RawFrame, ScanView
-from geonorm_dask.geometry.swath import Swath
-from geonorm_dask.geometry.swath_points import SwathPoints
-from geonorm_dask.geometry.view import DiskView
+from geonorm_dask.geometry.sensors.disk.view import DiskView
+from geonorm_dask.geometry.sensors.radar import RadarView
+from geonorm_dask.geometry.sensors.rpc import RpcView
+from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
+from geonorm_dask.geometry.sensors.swath.coordinates import Swath
+from geonorm_dask.geometry.sensors.swath.points import SwathPoints
 
 
 @dataclass(frozen=True)

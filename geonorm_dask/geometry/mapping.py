@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from geonorm_dask.geometry import crs
-from geonorm_dask.geometry.crs import Pair
-from geonorm_dask.geometry.grid import Grid
-from geonorm_dask.geometry.view import DiskView
+from geonorm_dask.geometry.earth import crs
+from geonorm_dask.geometry.earth.crs import Pair
+from geonorm_dask.geometry.grids.grid import Grid
+from geonorm_dask.geometry.sensors.disk.view import DiskView
 
 
 class GroundModel(Protocol):

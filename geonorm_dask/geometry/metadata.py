@@ -15,18 +15,18 @@ import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_format_version, warn
 from geonorm_dask.core.images import Layer, pixel_dimensions, pixel_shape
-from geonorm_dask.geometry import crs
-from geonorm_dask.geometry.areas import area_of_grid, is_area
-from geonorm_dask.geometry.axes import even_axis, read_grid, why_unplaced
-from geonorm_dask.geometry.grid import Grid
-from geonorm_dask.geometry.grid_mappings import GRID_MAPPING, axes_mapping, cf_attributes, mapping_names
-from geonorm_dask.geometry.picture import Picture, Viewpoint
-from geonorm_dask.geometry.radar import Radar, RadarView
-from geonorm_dask.geometry.raw_metadata import pack, unpack
-from geonorm_dask.geometry.rpc import Rpc, RpcView
-from geonorm_dask.geometry.scanner import RawFrame
-from geonorm_dask.geometry.swath import Swath, read_swath, swath_names
-from geonorm_dask.geometry.view import DiskView, Pointing
+from geonorm_dask.geometry.earth import crs
+from geonorm_dask.geometry.grids.areas import area_of_grid, is_area
+from geonorm_dask.geometry.grids.axes import even_axis, read_grid, why_unplaced
+from geonorm_dask.geometry.grids.grid import Grid
+from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING, axes_mapping, cf_attributes, mapping_names
+from geonorm_dask.geometry.sensors.disk.picture import Picture, Viewpoint
+from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
+from geonorm_dask.geometry.sensors.radar import Radar, RadarView
+from geonorm_dask.geometry.sensors.rpc import Rpc, RpcView
+from geonorm_dask.geometry.sensors.scanner.stored import pack, unpack
+from geonorm_dask.geometry.sensors.scanner.view import RawFrame
+from geonorm_dask.geometry.sensors.swath.coordinates import Swath, read_swath, swath_names
 
 Geometry = Grid | DiskView | Picture | RadarView | RpcView | Swath | RawFrame
 AnyLayer = TypeVar("AnyLayer", xr.DataArray, xr.Dataset)

@@ -10,11 +10,11 @@ import xarray as xr
 from geonorm_dask.core.blocks import Window, map_tiles
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import with_history
-from geonorm_dask.geometry import frames
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.earth import frames
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.metadata import with_geometry
-from geonorm_dask.geometry.swath import Swath
-from geonorm_dask.geometry.target import Resolution
+from geonorm_dask.geometry.output_grids import Resolution
+from geonorm_dask.geometry.sensors.swath.coordinates import Swath
 from geonorm_dask.insar.interfering import interferogram
 from geonorm_dask.insar.relief import CLEAR, radar_view
 from geonorm_dask.insar.unwrapping.unwrapping import GOOD, unwrap

@@ -11,10 +11,10 @@ from geonorm_dask.core.blocks import Window, grown, map_tiles
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import layers
 from geonorm_dask.core.voids import nearest_filled
-from geonorm_dask.geometry import frames
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth import frames
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.radar import RadarView
+from geonorm_dask.geometry.sensors.radar import RadarView
 from geonorm_dask.warping.terrain import HEIGHTS, Terrain
 
 CLEAR, LAYOVER, SHADOW, UNKNOWN = range(4)

@@ -1,7 +1,7 @@
 """Finding where an image of the Earth's disk really looks."""
 
-from geonorm_dask.geometry.view import Pointing
-from geonorm_dask.navigation.history import History
+from geonorm_dask.geometry.sensors.disk.view import Pointing
+from geonorm_dask.navigation.forecast.history import History
 from geonorm_dask.navigation.navigating import navigate
 from geonorm_dask.navigation.result import Navigation
 

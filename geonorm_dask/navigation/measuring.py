@@ -10,11 +10,11 @@ import dask.array as da
 import numpy as np
 
 from geonorm_dask.core.fitting import Values
-from geonorm_dask.navigation.coast import CoastMeasurer, CoastResult, MapErrors
-from geonorm_dask.navigation.coast_search import search_coasts
-from geonorm_dask.navigation.diagnosis import diagnose
-from geonorm_dask.navigation.disk_search import WIDE_ARC
-from geonorm_dask.navigation.limb import Limb, measure_limb
+from geonorm_dask.navigation.coast.diagnosis import diagnose
+from geonorm_dask.navigation.coast.matching import CoastMeasurer, CoastResult, MapErrors
+from geonorm_dask.navigation.coast.search import search_coasts
+from geonorm_dask.navigation.limb.disk_search import WIDE_ARC
+from geonorm_dask.navigation.limb.finding import Limb, measure_limb
 from geonorm_dask.navigation.model import NotFound, Solution, ViewModel
 from geonorm_dask.navigation.overview import Overview, make_overview
 

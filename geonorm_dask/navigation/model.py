@@ -9,12 +9,12 @@ import numpy as np
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.fitting import Unknown, Values, derivatives
 from geonorm_dask.core.images import Layer
-from geonorm_dask.geometry import crs
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE, Pair
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth import crs
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.picture import Picture, Viewpoint
-from geonorm_dask.geometry.view import DiskView, Pointing
+from geonorm_dask.geometry.sensors.disk.picture import Picture, Viewpoint
+from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
 
 POINTING_NAMES = tuple(field.name for field in fields(Pointing))
 

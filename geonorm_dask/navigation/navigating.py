@@ -13,9 +13,9 @@ from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import Image
 from geonorm_dask.core.times import parse_time
 from geonorm_dask.navigation.bands import candidate_bands, one_plane
-from geonorm_dask.navigation.chips import MATCHERS
-from geonorm_dask.navigation.disk_search import WIDE_ARC
-from geonorm_dask.navigation.history import History
+from geonorm_dask.navigation.coast.chips import MATCHERS
+from geonorm_dask.navigation.forecast.history import History
+from geonorm_dask.navigation.limb.disk_search import WIDE_ARC
 from geonorm_dask.navigation.measuring import Hints, Measurement, measure_band
 from geonorm_dask.navigation.model import Solution, ViewModel
 from geonorm_dask.navigation.raw import measure_raw, model_of

@@ -12,18 +12,18 @@ import xarray as xr
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.fitting import Values, derivatives
 from geonorm_dask.core.images import Layer, bands
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE, Pair
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.overhead import Overhead, disk_view, is_geostationary, is_high
-from geonorm_dask.geometry.picture import Viewpoint
-from geonorm_dask.geometry.scanner import RawFrame, ScanView
-from geonorm_dask.geometry.view import DiskView, Pointing
+from geonorm_dask.geometry.sensors.disk.picture import Viewpoint
+from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
+from geonorm_dask.geometry.sensors.scanner.overhead import Overhead, disk_view, is_geostationary, is_high
+from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
 from geonorm_dask.navigation.bands import one_plane
-from geonorm_dask.navigation.coast import CoastResult
+from geonorm_dask.navigation.coast.matching import CoastResult
 from geonorm_dask.navigation.measuring import Hints, Measurement, held, measure_band
 from geonorm_dask.navigation.model import POINTING_NAMES, Solution, ViewModel, unknown
-from geonorm_dask.warping.filters import BILINEAR
-from geonorm_dask.warping.scans import ScanWarp
+from geonorm_dask.warping.engines.scans import ScanWarp
+from geonorm_dask.warping.kernels.filters import BILINEAR
 
 _NAMES = tuple(name for name in POINTING_NAMES if name != "rotation_share")
 # Radii of the disk that the drawing spans, so that a mispointed limb has space around it.

@@ -12,11 +12,11 @@ from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.figures import Displayed, new_figure
 from geonorm_dask.core.images import AnyImage, map_layers, with_history
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.picture import Viewpoint
-from geonorm_dask.geometry.scanner import RawFrame
-from geonorm_dask.geometry.view import Pointing
-from geonorm_dask.navigation.coast import Coast, Landmark
-from geonorm_dask.navigation.limb import Limb
+from geonorm_dask.geometry.sensors.disk.picture import Viewpoint
+from geonorm_dask.geometry.sensors.disk.view import Pointing
+from geonorm_dask.geometry.sensors.scanner.view import RawFrame
+from geonorm_dask.navigation.coast.matching import Coast, Landmark
+from geonorm_dask.navigation.limb.finding import Limb
 from geonorm_dask.navigation.model import FRAME_NAMES, POINTING_NAMES, Solution, ViewModel
 from geonorm_dask.navigation.raw import model_of
 

@@ -19,8 +19,8 @@ from geonorm_dask.core.images import (
     with_history,
 )
 from geonorm_dask.core.stacks import named_bands, placing_coordinates
-from geonorm_dask.geometry.crs import to_wkt
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth.crs import to_wkt
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 from geonorm_dask.radiometry.spectra import COLOURS, Sensitivities, synthesis_weights
 from geonorm_dask.warping import warp

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.io.tables import columns, read_table
+from geonorm_dask.io.tables.table import columns, read_table
 
 #: Micrometres. A colour has this band unless the sensitivities give another.
 COLOURS = {"red": (0.62, 0.69), "green": (0.52, 0.59), "blue": (0.45, 0.52)}

@@ -13,7 +13,7 @@ from geonorm_dask.core.blocks import Window, map_tiles
 from geonorm_dask.core.compiling import kernel
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.images import STORAGE_KEYS, bands, check_image, decoded, lazy_pixels, with_history
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 
 # Relative to the median detector.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from geonorm_dask.geometry import frames
-from geonorm_dask.geometry.scanner import ScanView
+from geonorm_dask.geometry.earth import frames
+from geonorm_dask.geometry.sensors.scanner.view import ScanView
 
 
 def frequencies(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -13,9 +13,9 @@ from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.images import AnyImage, Image, decoded, lazy_pixels, with_history
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.core.planes import map_planes, planes
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.locating import model_of
-from geonorm_dask.geometry.scanner import ScanView
+from geonorm_dask.geometry.sensors.scanner.view import ScanView
 from geonorm_dask.restoration import matching
 from geonorm_dask.restoration.blurs import Blur, tdi_smear
 from geonorm_dask.restoration.filters import restore

@@ -22,12 +22,12 @@ from geonorm_dask.core.images import (
     with_history,
 )
 from geonorm_dask.core.stacks import named_bands
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.rpc import RpcView
-from geonorm_dask.geometry.scanner import RawFrame, ScanView
+from geonorm_dask.geometry.sensors.rpc import RpcView
+from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
 from geonorm_dask.restoration.interleaving import SEGMENT, Recipe, interleave, taps
 from geonorm_dask.restoration.weights import REACH, Covariance, distinct_offsets, fit_covariance, weights_for
 

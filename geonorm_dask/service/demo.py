@@ -10,12 +10,12 @@ from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.figures import new_figure
 from geonorm_dask.core.images import all_bands
 from geonorm_dask.geometry import ground_model
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.frames import surface_points
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.earth.frames import surface_points
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.overhead import disk_view
+from geonorm_dask.geometry.sensors.scanner.overhead import disk_view
 from geonorm_dask.io import open, save
-from geonorm_dask.io.staging import check_destination, staged
+from geonorm_dask.io.writers.staging import check_destination, staged
 from geonorm_dask.navigation import navigate
 from geonorm_dask.service.normalizing import normalize
 from geonorm_dask.service.pictures import draw_pixels, draw_with_shorelines

@@ -7,16 +7,16 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.images import Image, Layer, bands, layers, pixel_shape, storage_keys
-from geonorm_dask.geometry import crs
-from geonorm_dask.geometry.acquisition import Acquisition
+from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.picture import Picture
-from geonorm_dask.geometry.radar import RadarView
-from geonorm_dask.geometry.rpc import RpcView
-from geonorm_dask.geometry.scanner import RawFrame
-from geonorm_dask.geometry.swath import Swath
-from geonorm_dask.geometry.view import DiskView
-from geonorm_dask.io.attributes import plain
+from geonorm_dask.geometry.sensors.disk.picture import Picture
+from geonorm_dask.geometry.sensors.disk.view import DiskView
+from geonorm_dask.geometry.sensors.radar import RadarView
+from geonorm_dask.geometry.sensors.rpc import RpcView
+from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
+from geonorm_dask.geometry.sensors.scanner.view import RawFrame
+from geonorm_dask.geometry.sensors.swath.coordinates import Swath
+from geonorm_dask.io.formats.attributes import plain
 
 
 def describe_image(image: Image) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import xarray as xr
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import layers, pixel_dimensions, pixel_shape
 from geonorm_dask.io import open
-from geonorm_dask.io.saving import RASTER_SUFFIXES
+from geonorm_dask.io.writers.saving import RASTER_SUFFIXES
 
 
 def grid_for_file(process: Callable[..., Any], output: Path, like: Any, resampling: str = "auto", **grid: Any) -> Any:

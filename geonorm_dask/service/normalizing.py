@@ -12,17 +12,17 @@ from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.images import AnyImage, Image, all_bands, bands, is_measurement, layers, map_layers
 from geonorm_dask.core.stacks import named_bands
-from geonorm_dask.geometry import crs as reference_systems
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth import crs as reference_systems
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import placed_geometry, read_geometry
-from geonorm_dask.geometry.overhead import is_high, perspective_crs
-from geonorm_dask.geometry.radar import RadarView
-from geonorm_dask.geometry.rpc import RpcView
-from geonorm_dask.geometry.scanner import RawFrame
-from geonorm_dask.geometry.swath import Swath
-from geonorm_dask.geometry.target import Resolution, choose_grid
-from geonorm_dask.geometry.view import DiskView
-from geonorm_dask.io.revising import revised
+from geonorm_dask.geometry.output_grids import Resolution, choose_grid
+from geonorm_dask.geometry.sensors.disk.view import DiskView
+from geonorm_dask.geometry.sensors.radar import RadarView
+from geonorm_dask.geometry.sensors.rpc import RpcView
+from geonorm_dask.geometry.sensors.scanner.overhead import is_high, perspective_crs
+from geonorm_dask.geometry.sensors.scanner.view import RawFrame
+from geonorm_dask.geometry.sensors.swath.coordinates import Swath
+from geonorm_dask.io.raw.revising import revised
 from geonorm_dask.navigation import History, Navigation
 from geonorm_dask.navigation import navigate as measure
 from geonorm_dask.navigation.navigating import METHODS
@@ -34,8 +34,8 @@ from geonorm_dask.restoration import fuse as fuse_lines
 from geonorm_dask.restoration.fusing import has_staggered_lines
 from geonorm_dask.service.reports.findings import Findings
 from geonorm_dask.warping import warp
-from geonorm_dask.warping.choosing import check_grid
-from geonorm_dask.warping.images import RESAMPLING
+from geonorm_dask.warping.sources import check_grid
+from geonorm_dask.warping.warping import RESAMPLING
 
 
 def normalize(

@@ -7,13 +7,13 @@ import numpy as np
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.images import Layer, bands, decoded, lazy_pixels, pixel_shape
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.earth.shorelines import shoreline_pixels
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import placed_geometry, read_geometry
-from geonorm_dask.geometry.shorelines import shoreline_pixels
-from geonorm_dask.geometry.view import DiskView
+from geonorm_dask.geometry.sensors.disk.view import DiskView
 from geonorm_dask.navigation import Navigation
-from geonorm_dask.navigation.coast import Landmark
+from geonorm_dask.navigation.coast.matching import Landmark
 
 _MOST_PIXELS_ACROSS = 1400
 

@@ -14,7 +14,7 @@ from PIL import Image as Picture
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Image, all_bands, band_positions, decoded, is_measurement, lazy_pixels, pixel_shape
 from geonorm_dask.core.thinning import every, thinned
-from geonorm_dask.io.staging import check_suffix, staged
+from geonorm_dask.io.writers.staging import check_suffix, staged
 
 _LARGEST_SIZE = 8192
 _COLOURS = ["red", "green", "blue"]

@@ -8,12 +8,12 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from geonorm_dask.io import open
-from geonorm_dask.io.revising import revised
+from geonorm_dask.io.raw.revising import revised
 from geonorm_dask.navigation import History
 from geonorm_dask.service.files import grid_for_file
 from geonorm_dask.service.normalizing import map_frame, measure_frame
 from geonorm_dask.service.reports.findings import Findings
-from geonorm_dask.warping.choosing import check_grid
+from geonorm_dask.warping.sources import check_grid
 
 
 class Settings(BaseModel):

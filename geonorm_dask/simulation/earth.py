@@ -10,8 +10,8 @@ from PIL import Image
 from scipy import fft
 
 from geonorm_dask.core.compiling import helper, kernel
-from geonorm_dask.geometry.land import outlines_of_world
-from geonorm_dask.geometry.shorelines import basemap_file
+from geonorm_dask.geometry.earth.land import outlines_of_world
+from geonorm_dask.geometry.earth.shorelines import basemap_file
 
 #: The counts of space.
 DARK = 60.0

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from geonorm_dask.geometry.instrument import Instrument
+from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
 from geonorm_dask.simulation.faults import Faults
 
 RADII = np.array([6378137.0, 6378137.0, 6356752.314245])

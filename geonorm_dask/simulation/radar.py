@@ -10,10 +10,10 @@ from scipy import ndimage
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import all_bands, decoded
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.io.radar_images import assemble_radar
+from geonorm_dask.io.raw.radar_images import assemble_radar
 
 _WAVELENGTH, _RANGE_SPACING, _ROW_METRES, _SPEED = 0.0555, 10.0, 12.0, 7500.0
 _DISTANCE, _INCIDENCE, _BANDWIDTH = 9e5, np.radians(40), 0.8

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.images import with_history
 from geonorm_dask.core.limits import BLOCK_SIDE, GRID_SIDE
-from geonorm_dask.geometry.instrument import Instrument, load_instrument
+from geonorm_dask.geometry.sensors.scanner.instrument import Instrument, load_instrument
 from geonorm_dask.io import assemble
 from geonorm_dask.simulation.earth import DARK, render, scene_for
 from geonorm_dask.simulation.faults import USUAL, Chosen, Faults

@@ -13,15 +13,15 @@ import xarray as xr
 from geonorm_dask.core.blocks import Window, measure_patches
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import bands, decoded, layers, lazy_pixels
-from geonorm_dask.geometry import crs
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth import crs
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.mapping import reprojection
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.rpc import RpcView
-from geonorm_dask.geometry.scanner import ScanView
-from geonorm_dask.warping.filters import BILINEAR
-from geonorm_dask.warping.graph import Warp
+from geonorm_dask.geometry.sensors.rpc import RpcView
+from geonorm_dask.geometry.sensors.scanner.view import ScanView
+from geonorm_dask.warping.engines.smooth import Warp
+from geonorm_dask.warping.kernels.filters import BILINEAR
 
 #: Every height of land and sea above the ellipsoid.
 HEIGHTS = (-500.0, 9000.0)

@@ -6,8 +6,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import geonorm_dask as gn
-from geonorm_dask.geometry import frames
-from geonorm_dask.io.revising import revised
+from geonorm_dask.geometry.earth import frames
+from geonorm_dask.io.raw.revising import revised
 from tests.support.commands import geonorm
 from tests.support.raw import START, instrument
 from tests.support.telemetry import (

@@ -11,7 +11,7 @@ from geonorm_dask.calibration.instrument.collimator import fit_collimator
 from geonorm_dask.calibration.instrument.grid import sight
 from geonorm_dask.calibration.instrument.sightings import bands_of
 from geonorm_dask.core.images import all_bands
-from geonorm_dask.geometry.instrument import load_instrument
+from geonorm_dask.geometry.sensors.scanner.instrument import load_instrument
 from tests.support.commands import geonorm
 from tests.support.laboratory import STAND, cells, channel_misfit, encoder_error, grid_frames, runs, scanner, survey
 from tests.support.raw import flight_of, shift_between

@@ -7,7 +7,7 @@ from scipy import special
 
 import geonorm_dask as gn
 from geonorm_dask.calibration.orbit import gravity
-from geonorm_dask.io.orbit_files import read_orbit
+from geonorm_dask.io.tables.orbit_files import read_orbit
 from tests.support.commands import geonorm
 from tests.support.raw import instrument
 from tests.support.telemetry import fixes, flown, horizontal_and_vertical, orbit_errors, real_orbit, thick_air

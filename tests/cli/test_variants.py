@@ -10,7 +10,7 @@ import xarray as xr
 from PIL import Image
 
 import geonorm_dask as gn
-from geonorm_dask.geometry.instrument import instrument_text, load_instrument
+from geonorm_dask.geometry.sensors.scanner.instrument import instrument_text, load_instrument
 from geonorm_dask.service.campaigns.recipe import load_recipe
 from tests.support.commands import geonorm
 from tests.support.disks import Scanner

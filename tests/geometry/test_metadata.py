@@ -12,11 +12,11 @@ from hypothesis import strategies as some
 from pyresample import AreaDefinition
 
 import geonorm_dask as gn
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.limb_plane import LimbPlane
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.satellites import viewpoint_of
-from geonorm_dask.geometry.view import DiskView, Pointing
+from geonorm_dask.geometry.sensors.disk.limb_plane import LimbPlane
+from geonorm_dask.geometry.sensors.disk.satellites import viewpoint_of
+from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
 from tests.support.grids import HEIGHT, geos, noise, on_disk_grid
 
 DIAGONAL = {"crs": "EPSG:4326", "resolution": 0.5, "bounds": (30, 30, 50, 50)}

@@ -10,12 +10,12 @@ from rasterio.transform import RPCTransformer
 
 import geonorm_dask as gn
 from geonorm_dask.core.blocks import Window, cut, tiles
-from geonorm_dask.geometry import frames
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE, to_wkt
-from geonorm_dask.geometry.grid import Grid
-from geonorm_dask.geometry.rpc import Rpc, RpcView
-from geonorm_dask.geometry.view import DiskView
-from geonorm_dask.io.rpc_files import rpc_for_gdal
+from geonorm_dask.geometry.earth import frames
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, to_wkt
+from geonorm_dask.geometry.grids.grid import Grid
+from geonorm_dask.geometry.sensors.disk.view import DiskView
+from geonorm_dask.geometry.sensors.rpc import Rpc, RpcView
+from geonorm_dask.io.readers.rpc_files import rpc_for_gdal
 from tests.support.grids import HEIGHT, geos, noise, on_grid, proj_positions, ramps
 
 LONGITUDES, SEEDS = some.floats(-180, 180), some.integers(0, 999)

@@ -9,7 +9,7 @@ from rasterio.warp import Resampling, reproject
 
 import geonorm_dask as gn
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.io.rpc_files import rpc_for_gdal
+from geonorm_dask.io.readers.rpc_files import rpc_for_gdal
 from geonorm_dask.service.demo import error_against_truth
 from tests.support.scenes import misfits, rms
 

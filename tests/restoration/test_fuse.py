@@ -4,7 +4,7 @@ import xarray as xr
 from rasterio import Affine
 
 import geonorm_dask as gn
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import with_geometry
 from tests.support.blurs import by_spline, rms, scene, shifted_lines
 from tests.support.commands import geonorm

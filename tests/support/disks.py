@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import geonorm_dask as gn
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.metadata import placed_geometry
 from tests.support.coasts import land_share
 from tests.support.grids import HEIGHT, geos, on_grid

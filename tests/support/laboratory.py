@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.special import erf
 
 import geonorm_dask as gn
-from geonorm_dask.geometry.instrument import Instrument
+from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
 from geonorm_dask.simulation.flight import _about, _turn
 from tests.support.raw import START, flight_of
 

@@ -12,9 +12,9 @@ from rasterio.transform import RPCTransformer
 from scipy import ndimage
 
 import geonorm_dask as gn
-from geonorm_dask.geometry.instrument import Instrument, load_instrument
-from geonorm_dask.geometry.rpc import RpcView
-from geonorm_dask.io.rpc_files import read_rpc, rpc_for_gdal
+from geonorm_dask.geometry.sensors.rpc import RpcView
+from geonorm_dask.geometry.sensors.scanner.instrument import Instrument, load_instrument
+from geonorm_dask.io.readers.rpc_files import read_rpc, rpc_for_gdal
 from geonorm_dask.simulation.simulating import plan_flight
 
 START = "2024-03-20T07:00:00"

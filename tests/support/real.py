@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 import geonorm_dask as gn
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.metadata import placed_geometry
 from tests.support.coasts import coast_distances
 

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import geonorm_dask as gn
 from geonorm_dask.calibration.orbit import gravity, motion
-from geonorm_dask.io.orbit_files import read_orbit
+from geonorm_dask.io.tables.orbit_files import read_orbit
 from tests.support.real import DATA
 
 NAMES, SPIN = ("x", "y", "z", "vx", "vy", "vz"), np.array([0, 0, 7.292115e-5])

@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 
 import geonorm_dask as gn
-from geonorm_dask.warping import graph, plan
+from geonorm_dask.warping.engines import smooth as graph
+from geonorm_dask.warping.engines import source_windows as plan
 from tests.support.grids import geos, noise, on_disk_grid, on_grid
 
 

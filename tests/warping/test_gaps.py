@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 import geonorm_dask as gn
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.swath_survey import survey_swath
+from geonorm_dask.geometry.sensors.swath.survey import survey_swath
 from tests.support.grids import noise
 from tests.support.sensors import as_swath, bow_tie_swath
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from geonorm_dask.geometry.mapping import Chain, Mapping
-from geonorm_dask.warping.filters import BILINEAR
-from geonorm_dask.warping.graph import Warp
+from geonorm_dask.warping.engines.smooth import Warp
+from geonorm_dask.warping.kernels.filters import BILINEAR
 from tests.support.grids import noise, ramps
 
 

@@ -7,11 +7,11 @@ from scipy import stats
 
 import geonorm_dask as gn
 from geonorm_dask.geometry.band_shift import BandShift
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.mapping import reprojection
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.warping.filters import MAXIMUM, MODE
-from geonorm_dask.warping.shifting import ChainedWarp, ShiftWarp
+from geonorm_dask.warping.engines.shifts import ChainedWarp, ShiftWarp
+from geonorm_dask.warping.kernels.filters import MAXIMUM, MODE
 from tests.support.commands import geonorm
 from tests.support.grids import noise, on_disk_grid, on_grid
 from tests.support.raw import assembled, flight_of, instrument

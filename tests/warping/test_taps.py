@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from geonorm_dask.core.blocks import Window
-from geonorm_dask.warping import filters, sampling, taps
+from geonorm_dask.warping.kernels import filters, sampling, taps
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

@@ -10,7 +10,7 @@ from geonorm_dask.calibration.attitude.gyros import Track, integrate
 from geonorm_dask.calibration.noise import robust_covariance, running_median, whitener, without_spikes
 from geonorm_dask.calibration.smoothing import Chain, Readings, Smoothed, smooth
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.geometry.telemetry import without_flips
+from geonorm_dask.geometry.sensors.scanner.telemetry import without_flips
 
 #: The state: the attitude's error, the gyros' bias and gain, and the mounting of each tracker after the first.
 BIAS, GAIN, STATES = slice(3, 6), slice(6, 15), 15

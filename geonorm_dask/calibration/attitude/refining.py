@@ -13,8 +13,8 @@ from geonorm_dask.calibration.attitude.fitting import BIAS, GAIN, PRIOR, STATES,
 from geonorm_dask.calibration.smoothing import MOST_EPOCHS
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.times import elapsed
-from geonorm_dask.geometry import frames
-from geonorm_dask.io.tables import Table, columns, in_order, moments, read_table
+from geonorm_dask.geometry.earth import frames
+from geonorm_dask.io.tables.table import Table, columns, in_order, moments, read_table
 
 FORMAT_VERSION = 1
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.geometry import frames
-from geonorm_dask.io.tables import columns, read_table
+from geonorm_dask.geometry.earth import frames
+from geonorm_dask.io.tables.table import columns, read_table
 
 
 class Collimator(NamedTuple):

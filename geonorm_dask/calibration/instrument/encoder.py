@@ -11,8 +11,8 @@ from scipy.interpolate import BSpline
 from geonorm_dask.calibration.instrument.result import InstrumentCalibration
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.fitting import robust_sigma
-from geonorm_dask.geometry.instrument import Instrument, load_instrument
-from geonorm_dask.io.tables import columns, read_table, seconds_since
+from geonorm_dask.geometry.sensors.scanner.instrument import Instrument, load_instrument
+from geonorm_dask.io.tables.table import columns, read_table, seconds_since
 
 _PIECES = 1, 2, 4, 8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512
 _LEAST_READINGS, _MOST_RUNS = 40, 2000

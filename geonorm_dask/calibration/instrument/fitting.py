@@ -10,7 +10,7 @@ from geonorm_dask.calibration.instrument.parameters import Parameter, changed, p
 from geonorm_dask.calibration.instrument.result import InstrumentCalibration
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.fitting import Fit, Unknown, derivatives, fit_robustly
-from geonorm_dask.geometry.instrument import Harmonic, Instrument
+from geonorm_dask.geometry.sensors.scanner.instrument import Harmonic, Instrument
 
 # A parameter counts as determined if its uncertainty moves no pixel by more than this.
 _DETERMINED = 0.2

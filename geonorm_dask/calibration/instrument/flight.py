@@ -13,8 +13,8 @@ from geonorm_dask.calibration.instrument.sightings import Band, bands_of, per_pi
 from geonorm_dask.calibration.instrument.ties import Ties, ground, off_target, tie
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Image
-from geonorm_dask.geometry.instrument import Instrument
-from geonorm_dask.io.revising import revised
+from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
+from geonorm_dask.io.raw.revising import revised
 
 _LEAST_TIES = 60
 # No match is better than this many pixels, whatever its own fit says.

@@ -13,11 +13,11 @@ from geonorm_dask.calibration.instrument.result import InstrumentCalibration
 from geonorm_dask.calibration.instrument.sightings import Band, bands_of, per_pixel
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.images import Image, all_bands
-from geonorm_dask.geometry.instrument import Instrument
 from geonorm_dask.geometry.locating import model_of
+from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
 from geonorm_dask.io import assemble
-from geonorm_dask.io.revising import revised
-from geonorm_dask.io.tables import columns, read_table
+from geonorm_dask.io.raw.revising import revised
+from geonorm_dask.io.tables.table import columns, read_table
 
 _MOST_HOLES, _CENTRING = 30_000, 0.05
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from geonorm_dask.geometry.instrument import Instrument
+from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
 
 
 class Parameter(NamedTuple):

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from geonorm_dask.core.images import AnyImage
-from geonorm_dask.geometry.instrument import Instrument
-from geonorm_dask.io.revising import revised
-from geonorm_dask.io.staging import write_text
+from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
+from geonorm_dask.io.raw.revising import revised
+from geonorm_dask.io.writers.staging import write_text
 
 FORMAT_VERSION = 1
 

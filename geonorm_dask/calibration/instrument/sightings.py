@@ -9,9 +9,9 @@ import numpy as np
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Image
 from geonorm_dask.core.planes import planes
-from geonorm_dask.geometry.acquisition import Acquisition
 from geonorm_dask.geometry.locating import model_of
-from geonorm_dask.geometry.scanner import ScanView, trace_looks
+from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
+from geonorm_dask.geometry.sensors.scanner.view import ScanView, trace_looks
 
 _LEAST_ELEMENTS = 8
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from geonorm_dask.calibration.instrument.sightings import Band, per_pixel
 from geonorm_dask.core.blocks import Window, cut, measure_pairs
-from geonorm_dask.geometry import frames
+from geonorm_dask.geometry.earth import frames
 from geonorm_dask.matching.search import choose_peak, refined
 from geonorm_dask.matching.subpixel import MARGIN
 from geonorm_dask.matching.surfaces import correlate

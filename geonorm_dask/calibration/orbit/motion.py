@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from geonorm_dask.calibration.orbit.gravity import GM, RADIUS, field, pull
 from geonorm_dask.core.compiling import kernel
-from geonorm_dask.geometry import frames
+from geonorm_dask.geometry.earth import frames
 
 #: The state: position, velocity, the pole's two angles, sunlight, drag, drag's wander, and three other accelerations.
 POLE, SUNLIGHT, DRAG, WANDER, OTHERS, STATES = slice(6, 8), 8, 9, 10, slice(11, 14), 14

@@ -12,8 +12,8 @@ from geonorm_dask.calibration.orbit.sketching import sketch
 from geonorm_dask.calibration.smoothing import MOST_EPOCHS
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.times import elapsed
-from geonorm_dask.io.orbit_files import orbit_states, read_orbit
-from geonorm_dask.io.tables import in_order, moments
+from geonorm_dask.io.tables.orbit_files import orbit_states, read_orbit
+from geonorm_dask.io.tables.table import in_order, moments
 
 FORMAT_VERSION = 1
 

@@ -12,10 +12,10 @@ from geonorm_dask.core.blocks import measure_patches, spread_windows
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import STORAGE_KEYS, all_bands, check_image, decoded, lazy_pixels
 from geonorm_dask.core.stacks import named_bands
-from geonorm_dask.geometry.crs import to_wkt
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth.crs import to_wkt
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.radar import RadarView
+from geonorm_dask.geometry.sensors.radar import RadarView
 from geonorm_dask.insar.relief import CLEAR, dem_in_radar
 from geonorm_dask.warping import warp
 

@@ -9,7 +9,7 @@ from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import Image, band_positions, decoded, is_measurement, lazy_pixels
 from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.geometry.locating import model_of
-from geonorm_dask.io.tables import columns, read_table
+from geonorm_dask.io.tables.table import columns, read_table
 from geonorm_dask.registration.bands.measuring import MODELS, Alignment, Settings, align
 from geonorm_dask.registration.bands.pair import Pair
 from geonorm_dask.registration.bands.result import Coregistration, check_residuals

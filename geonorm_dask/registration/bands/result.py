@@ -21,13 +21,13 @@ from geonorm_dask.core.images import (
 from geonorm_dask.core.stacks import map_bands, named_bands
 from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.geometry.mapping import reprojection
-from geonorm_dask.geometry.target import Resolution
+from geonorm_dask.geometry.output_grids import Resolution
 from geonorm_dask.registration.bands.measuring import Alignment
 from geonorm_dask.registration.bands.scanners import with_channels_moved
 from geonorm_dask.warping import warp
-from geonorm_dask.warping.filters import METHODS
-from geonorm_dask.warping.images import RESAMPLING
-from geonorm_dask.warping.shifting import ChainedWarp, ShiftWarp
+from geonorm_dask.warping.engines.shifts import ChainedWarp, ShiftWarp
+from geonorm_dask.warping.kernels.filters import METHODS
+from geonorm_dask.warping.warping import RESAMPLING
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,10 +8,10 @@ import xarray as xr
 
 from geonorm_dask.core.images import AnyImage, decoded, lazy_pixels, map_layers
 from geonorm_dask.geometry.band_shift import BandShift
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.scanner import RawFrame, ScanView
+from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
 from geonorm_dask.registration.bands.measuring import Alignment, Settings, align
 from geonorm_dask.registration.bands.pair import Pair
 from geonorm_dask.registration.points import Points

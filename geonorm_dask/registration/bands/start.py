@@ -5,10 +5,10 @@ import xarray as xr
 
 from geonorm_dask.core.images import pixel_shape
 from geonorm_dask.geometry.band_shift import BandShift
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.locating import model_of
-from geonorm_dask.geometry.scanner import ScanView
+from geonorm_dask.geometry.sensors.scanner.view import ScanView
 from geonorm_dask.registration.bands.fitting import Model, Terms, fit_shift
 from geonorm_dask.registration.bands.measuring import WOBBLE_LINES, refusal
 from geonorm_dask.registration.points import Points

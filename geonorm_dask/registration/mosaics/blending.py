@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from geonorm_dask.core.blocks import Window, grown, measure_pairs, tiles
 from geonorm_dask.core.limits import BLOCK_SIDE
-from geonorm_dask.io.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic
+from geonorm_dask.io.formats.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic
 from geonorm_dask.matching.features import block_means
 
 _MOST_SAMPLES, _LEAST_SAMPLES, _LEAST_LIKENESS = 200_000, 50, 0.5

@@ -18,14 +18,14 @@ from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import Image, decoded, is_measurement, lazy_pixels
 from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.core.times import parse_time
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.geometry.metadata import coordinates, read_geometry
-from geonorm_dask.geometry.target import Resolution
-from geonorm_dask.io.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic, is_mosaic
-from geonorm_dask.io.remote import local_path
-from geonorm_dask.io.staging import check_destination, staged
+from geonorm_dask.geometry.output_grids import Resolution
+from geonorm_dask.io.formats.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic, is_mosaic
+from geonorm_dask.io.remote.location import local_path
+from geonorm_dask.io.writers.staging import check_destination, staged
 from geonorm_dask.registration.mosaics.blending import blended, match_brightness
 from geonorm_dask.registration.scenes.measuring import NoOverlap
 from geonorm_dask.registration.scenes.models import MODELS

@@ -9,7 +9,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from geonorm_dask.core.limits import BLOCK_SIDE
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import with_geometry
 
 Function = Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -19,13 +19,13 @@ from geonorm_dask.core.images import (
 )
 from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.geometry.correction import CorrectedModel
-from geonorm_dask.geometry.crs import to_wkt
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth.crs import to_wkt
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.rpc import RpcView
-from geonorm_dask.geometry.scanner import ScanView
-from geonorm_dask.geometry.swath import Swath
+from geonorm_dask.geometry.sensors.rpc import RpcView
+from geonorm_dask.geometry.sensors.scanner.view import ScanView
+from geonorm_dask.geometry.sensors.swath.coordinates import Swath
 from geonorm_dask.registration.scenes.measuring import measure
 from geonorm_dask.registration.scenes.models import MODELS
 from geonorm_dask.registration.scenes.result import Registration

@@ -13,23 +13,23 @@ from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.figures import Displayed
 from geonorm_dask.core.images import AnyImage, all_bands, map_layers, pixel_shape, with_history
 from geonorm_dask.geometry.correction import CorrectedModel, Correction, Surface
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.rpc import RpcView
-from geonorm_dask.geometry.scanner import RawFrame
-from geonorm_dask.geometry.swath import Swath
-from geonorm_dask.geometry.target import Resolution, choose_grid
+from geonorm_dask.geometry.output_grids import Resolution, choose_grid
+from geonorm_dask.geometry.sensors.rpc import RpcView
+from geonorm_dask.geometry.sensors.scanner.view import RawFrame
+from geonorm_dask.geometry.sensors.swath.coordinates import Swath
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes.maps import on_grid
 from geonorm_dask.registration.scenes.models import Choice
 from geonorm_dask.registration.scenes.sensors import Sensor
 from geonorm_dask.warping import warp
-from geonorm_dask.warping.choosing import Source
-from geonorm_dask.warping.filters import CUBIC
-from geonorm_dask.warping.images import RESAMPLING, warp_layer
+from geonorm_dask.warping.kernels.filters import CUBIC
+from geonorm_dask.warping.sources import Source
 from geonorm_dask.warping.terrain import Terrain
+from geonorm_dask.warping.warping import RESAMPLING, warp_layer
 
 # The paper calls an image undistorted if an affine places all of it within a pixel.
 _DISTORTED_PIXELS = 1.0

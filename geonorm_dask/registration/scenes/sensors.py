@@ -10,14 +10,14 @@ import xarray as xr
 from geonorm_dask.core.blocks import grown
 from geonorm_dask.core.fitting import Unknown, fit_robustly
 from geonorm_dask.core.images import lazy_pixels
-from geonorm_dask.geometry import frames
 from geonorm_dask.geometry.correction import Surface
-from geonorm_dask.geometry.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.earth import frames
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.rpc import RpcView
-from geonorm_dask.geometry.scanner import RawFrame, ScanView
+from geonorm_dask.geometry.sensors.rpc import RpcView
+from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes.maps import on_grid
 from geonorm_dask.registration.scenes.measuring import measure

@@ -9,10 +9,10 @@ import numpy as np
 
 from geonorm_dask.core.blocks import Window, grown
 from geonorm_dask.geometry.correction import CorrectedModel, Correction
-from geonorm_dask.geometry.grid import Grid
+from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.mapping import Reprojection, reprojection
-from geonorm_dask.warping.filters import AVERAGE, CUBIC, LANCZOS
-from geonorm_dask.warping.graph import Warp
+from geonorm_dask.warping.engines.smooth import Warp
+from geonorm_dask.warping.kernels.filters import AVERAGE, CUBIC, LANCZOS
 
 IDENTITY = Correction(np.eye(2, 3))
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.errors import GeonormError, explained
-from geonorm_dask.io.remote import Remote
+from geonorm_dask.io.remote.location import Remote
 from geonorm_dask.service.campaigns.frames import Frame
 from geonorm_dask.service.campaigns.recipe import Recipe
 from geonorm_dask.service.campaigns.working import Outcome, Snapshot, process_alone, process_frame

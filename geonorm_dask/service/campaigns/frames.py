@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 from geonorm_dask.core.addresses import parse_address
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.secrets import redacted
-from geonorm_dask.geometry.instrument import presets
-from geonorm_dask.io.finding import matching, without_sidecars
-from geonorm_dask.io.remote import Remote, located, stamp_of, stamp_of_parts
+from geonorm_dask.geometry.sensors.scanner.instrument import presets
+from geonorm_dask.io.readers.finding import matching, without_sidecars
+from geonorm_dask.io.remote.location import Remote, located, stamp_of, stamp_of_parts
 from geonorm_dask.service.campaigns.recipe import RUNNING_KEYS, Recipe
 from geonorm_dask.service.campaigns.steps import FILE_KEYS
 

@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.secrets import redacted
-from geonorm_dask.io.flushing import append_line
+from geonorm_dask.io.writers.flushing import append_line
 from geonorm_dask.service.campaigns.frames import Frame
 
 FORMAT_VERSION = 1

@@ -14,11 +14,11 @@ from pydantic import Field, ValidationError, field_validator
 from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.secrets import redacted
 from geonorm_dask.core.text import read_text
-from geonorm_dask.geometry.crs import to_wkt
-from geonorm_dask.geometry.instrument import presets
-from geonorm_dask.io.remote import Remote, local_path, located
-from geonorm_dask.io.saving import IMAGE_SUFFIXES
-from geonorm_dask.io.staging import check_suffix
+from geonorm_dask.geometry.earth.crs import to_wkt
+from geonorm_dask.geometry.sensors.scanner.instrument import presets
+from geonorm_dask.io.remote.location import Remote, local_path, located
+from geonorm_dask.io.writers.saving import IMAGE_SUFFIXES
+from geonorm_dask.io.writers.staging import check_suffix
 from geonorm_dask.service.campaigns.steps import FILE_KEYS, checked_step
 from geonorm_dask.service.settings import Settings
 

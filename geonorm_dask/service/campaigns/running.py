@@ -10,8 +10,8 @@ from typing import Any
 from geonorm_dask.core.cluster import current_client
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.times import parse_time
-from geonorm_dask.io.remote import located
-from geonorm_dask.io.staging import remove_leftovers
+from geonorm_dask.io.remote.location import located
+from geonorm_dask.io.writers.staging import remove_leftovers
 from geonorm_dask.navigation import History
 from geonorm_dask.service.campaigns import pages
 from geonorm_dask.service.campaigns.dashboard import Dashboard

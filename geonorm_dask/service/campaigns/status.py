@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from geonorm_dask.io.remote import located
-from geonorm_dask.io.staging import check_suffix, write_text
+from geonorm_dask.io.remote.location import located
+from geonorm_dask.io.writers.staging import check_suffix, write_text
 from geonorm_dask.service.campaigns import pages
 from geonorm_dask.service.campaigns.frames import Frame, find_frames
 from geonorm_dask.service.campaigns.ledger import FORMAT_VERSION, Ledger

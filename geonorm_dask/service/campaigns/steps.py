@@ -18,7 +18,7 @@ from geonorm_dask.navigation import History, Navigation, navigate
 from geonorm_dask.navigation.navigating import METHODS as NAVIGATION_METHODS
 from geonorm_dask.radiometry import Corrections, calibrate_detectors, colorize, fuse_rows, measure_stripes
 from geonorm_dask.radiometry.colour import METHODS as COLOUR_METHODS
-from geonorm_dask.radiometry.destriping import METHODS as STRIPE_METHODS
+from geonorm_dask.radiometry.stripes.destriping import METHODS as STRIPE_METHODS
 from geonorm_dask.registration import Coregistration, Registration, coregister, register, update_mosaic
 from geonorm_dask.restoration import deblur, fuse
 from geonorm_dask.restoration.weights import REACH as FUSION_METHODS

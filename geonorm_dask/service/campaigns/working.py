@@ -11,8 +11,8 @@ import dask
 from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.errors import GeonormError, collected_warnings, explained
 from geonorm_dask.io import open, save
-from geonorm_dask.io.downloads import holding
-from geonorm_dask.io.remote import Remote
+from geonorm_dask.io.remote.downloads import holding
+from geonorm_dask.io.remote.location import Remote
 from geonorm_dask.navigation import History, Navigation
 from geonorm_dask.service.campaigns.frames import Frame
 from geonorm_dask.service.campaigns.recipe import Recipe

@@ -9,8 +9,8 @@ from typing import Any
 from geonorm_dask.core.images import Image
 from geonorm_dask.core.secrets import redacted
 from geonorm_dask.core.version import __version__
-from geonorm_dask.io.remote import located
-from geonorm_dask.io.staging import write_text
+from geonorm_dask.io.remote.location import located
+from geonorm_dask.io.writers.staging import write_text
 from geonorm_dask.navigation import Navigation
 from geonorm_dask.radiometry import Corrections
 from geonorm_dask.registration import Coregistration, Registration

@@ -10,7 +10,7 @@ from geonorm_dask.core.figures import embedded, new_figure
 from geonorm_dask.core.images import Image, bands, layers
 from geonorm_dask.core.planes import planes
 from geonorm_dask.navigation import Navigation
-from geonorm_dask.navigation.coast import Landmark
+from geonorm_dask.navigation.coast.matching import Landmark
 from geonorm_dask.navigation.raw import as_disk
 from geonorm_dask.radiometry import Corrections
 from geonorm_dask.registration import Coregistration, Registration

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from geonorm_dask.io.staging import staged, write_text
+from geonorm_dask.io.writers.staging import staged, write_text
 from geonorm_dask.registration import Coregistration, Registration
 
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")

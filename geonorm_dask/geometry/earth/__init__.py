@@ -1,0 +1,1 @@
+"""The Earth: its ellipsoid and frames, map projections, and its shorelines."""

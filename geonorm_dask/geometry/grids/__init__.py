@@ -1,0 +1,1 @@
+"""Map grids, and how CF and other libraries describe them."""

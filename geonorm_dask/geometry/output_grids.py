@@ -1,0 +1,330 @@
+"""Choosing the output grid from whatever the user did and did not say."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.images import axis_role, layers
+from geonorm_dask.core.limits import GRID_PIXELS, GRID_SIDE
+from geonorm_dask.geometry.earth import crs
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
+from geonorm_dask.geometry.earth.frames import surface_points
+from geonorm_dask.geometry.grids.areas import grid_of_area, open_area
+from geonorm_dask.geometry.grids.axes import own_axes
+from geonorm_dask.geometry.grids.grid import Bounds, Grid
+from geonorm_dask.geometry.metadata import placed_geometry
+from geonorm_dask.geometry.sensors.disk.limb_plane import LimbPlane
+from geonorm_dask.geometry.sensors.disk.picture import Picture
+from geonorm_dask.geometry.sensors.disk.view import DRIFT_SPAN, DiskView
+from geonorm_dask.geometry.sensors.rpc import RpcView
+from geonorm_dask.geometry.sensors.scanner.overhead import disk_view, is_high, perspective_crs
+from geonorm_dask.geometry.sensors.scanner.view import ScanView
+from geonorm_dask.geometry.sensors.swath.survey import SwathSurvey
+
+Resolution = float | Sequence[float] | None
+Source = Grid | DiskView | RpcView | ScanView
+
+# A grid this many times larger than its source means that the projection is blowing up.
+_RUNAWAY = 12
+_SAMPLES = 129
+# Metres across which one UTM zone serves.
+_ONE_ZONE = 8e5
+_DISK_DEGREES = math.degrees(DRIFT_SPAN)
+
+
+class _TooLargeError(GeonormError):
+    pass
+
+
+def check_request(geometry: Any, like: Any, projection: Any, resolution: Resolution, bounds: Any) -> None:
+    """Refuse before any measuring a grid that no correction could make sensible."""
+    if open_area(like):
+        return
+    if like is not None:
+        choose_grid(geometry, like, projection, resolution, bounds)
+        return
+    if projection is not None:
+        wkt = crs.to_wkt(projection)
+        bounds = None if bounds is None else _checked_bounds(bounds, wkt)
+    if resolution is None:
+        return
+    _checked_resolution(resolution)
+    try:
+        if isinstance(geometry, Grid | DiskView | Picture):
+            nominal = geometry.nominal_grid(_DISK_DEGREES, _DISK_DEGREES) if isinstance(geometry, Picture) else geometry
+            choose_grid(nominal, None, projection, resolution, bounds)
+        elif isinstance(geometry, RpcView | ScanView):
+            grid_for_sensor([geometry], projection, resolution, bounds)
+    except GeonormError as error:
+        if isinstance(error, _TooLargeError):  # anything else may look different once the image is navigated
+            raise
+
+
+def choose_grid(
+    source: Grid | DiskView,
+    like: Any = None,
+    projection: Any = None,
+    resolution: Resolution = None,
+    bounds: Sequence[float] | None = None,
+) -> Grid:
+    """The grid of `like`, or else one that covers the source at its native resolution."""
+    if like is not None:
+        if not (projection is None and resolution is None and bounds is None):
+            raise GeonormError("`like` fixes the whole grid: leave out `crs`, `resolution` and `bounds`.")
+        return grid_for_open_area(like, partial(choose_grid, source, None)) or _grid_like(like)
+    nominal = source.grid if isinstance(source, DiskView) else source
+    wkt = nominal.wkt if projection is None else crs.to_wkt(projection)
+    unchanged = crs.same(wkt, nominal.wkt) and not nominal.rotated
+    sizes = None if resolution is None else _checked_resolution(resolution)
+    if bounds is not None:
+        box = _checked_bounds(bounds, wkt)
+        sizes = sizes or (nominal.resolution if unchanged else _native_resolution(source, wkt, box))
+        return _covering(wkt, box, sizes)
+    if unchanged and sizes is None:
+        return _own_grid(source)
+    if unchanged and sizes and isinstance(source, Grid):
+        return _covering(wkt, source.bounds, sizes)
+    box = _footprint(source, wkt)
+    sizes = sizes or _native_resolution(source, wkt, box)
+    return _covering(wkt, _snapped(box, sizes, wkt), sizes)
+
+
+def grid_for_sensor(
+    views: Sequence[RpcView | ScanView], projection: Any, resolution: Resolution, bounds: Sequence[float] | None
+) -> Grid:
+    """A grid that covers the image at each of the views' heights."""
+    if isinstance(views[0], ScanView) and is_high(views[0]):
+        disk = disk_view(views[0])
+        return choose_grid(disk, None, perspective_crs(disk) if projection is None else projection, resolution, bounds)
+    wkt = crs.to_wkt(_usual_crs(views[0]) if projection is None else projection)
+    box = (
+        _checked_bounds(bounds, wkt)
+        if bounds is not None
+        else _box(*np.vstack([np.reshape(_footprint(view, wkt), (2, 2)) for view in views]).T)
+    )
+    sizes = _native_resolution(views[0], wkt, box) if resolution is None else _checked_resolution(resolution)
+    return _covering(wkt, box if bounds is not None else _snapped(box, sizes, wkt), sizes)
+
+
+def _usual_crs(view: RpcView | ScanView) -> str:
+    """The UTM zone of the image's middle if the image is small enough, and else longitude and latitude."""
+    rows, columns = (np.array([[0.5, 0, 0, 1, 1], [0.5, 0, 1, 0, 1]]).T * np.subtract(view.shape, 1)).T
+    longitude, latitude = view.to_ground(rows, columns, LONGITUDE_LATITUDE)
+    points = surface_points(longitude, latitude, LONGITUDE_LATITUDE)
+    if not np.linalg.norm(points - points[0], axis=1).max() < _ONE_ZONE / 2:
+        return LONGITUDE_LATITUDE
+    return f"EPSG:{(32601 if latitude[0] >= 0 else 32701) + int((longitude[0] + 180) % 360 // 6)}"
+
+
+def grid_for_swath(
+    survey: SwathSurvey, projection: Any, resolution: Resolution, bounds: Sequence[float] | None
+) -> Grid:
+    wkt = LONGITUDE_LATITUDE if projection is None else crs.to_wkt(projection)
+    sizes = _checked_resolution(float(f"{survey.pixel_size(wkt):.3g}") if resolution is None else resolution)
+    if bounds is not None:
+        box = _checked_bounds(bounds, wkt)
+    else:
+        x, y = survey.outlines(wkt)
+        seen = np.isfinite(x) & np.isfinite(y)
+        if not seen.any():
+            raise GeonormError(f"No part of the swath is on the Earth as {crs.describe(wkt)} shows it.")
+        x, y = x[seen], y[seen]
+        box = _shortest_box(np.append(x, survey.meridians(wkt)), y) if crs.parse(wkt).is_geographic else _box(x, y)
+        box = _snapped(box, sizes, wkt)
+    grid = _covering(wkt, box, sizes)
+    if resolution is None or bounds is None:
+        survey.warn_if_sparse(grid.shape, sizes[0])
+    return grid
+
+
+def grid_for_open_area(like: object, choose: Callable[[str, Resolution, Sequence[float] | None], Grid]) -> Grid | None:
+    """The grid of a `DynamicAreaDefinition`, if `like` is one. `choose` settles what that leaves to the image."""
+    if (area := open_area(like)) is None:
+        return None
+    grid = choose(area.wkt, area.resolution, area.bounds)
+    if area.shape is None:
+        return grid
+    west, south, east, north = area.bounds or grid.bounds
+    sizes = (east - west) / area.shape[1], (north - south) / area.shape[0]
+    return Grid.north_up(area.wkt, west, north, sizes, area.shape)
+
+
+def _grid_like(like: Any) -> Grid:
+    if isinstance(like, Grid):
+        return like
+    if not isinstance(like, xr.DataArray | xr.Dataset | xr.DataTree):
+        return grid_of_area(like)
+    if isinstance(like, xr.Dataset) and not any(band.ndim >= 2 for band in like.data_vars.values()):
+        axes = [name for name in like.sizes if axis_role(like, name)]
+        like = like.assign(blank=(axes, np.broadcast_to(0, [like.sizes[name] for name in axes])))
+    try:
+        geometry = placed_geometry(layers(like)[0])
+    except GeonormError as error:
+        raise GeonormError(f"`like` cannot serve as the output grid. {error}") from error
+    return own_axes(layers(like)[0], geometry.grid if isinstance(geometry, DiskView) else geometry)
+
+
+def _checked_resolution(resolution: float | Sequence[float]) -> tuple[float, float]:
+    sizes = np.ravel(np.asarray(resolution, dtype=np.float64))
+    if sizes.size not in (1, 2) or not np.all(np.isfinite(sizes) & (sizes > 0)):
+        raise GeonormError(f"The resolution must be a positive number, or a pair of them, not {resolution}.")
+    return float(sizes[0]), float(sizes[-1])
+
+
+def _checked_bounds(bounds: Sequence[float], wkt: str) -> Bounds:
+    if len(bounds) != 4 or not np.all(np.isfinite(bounds)):
+        raise GeonormError(f"Bounds are four numbers, west, south, east and north, not {bounds}.")
+    west, south, east, north = (float(edge) for edge in bounds)
+    if crs.parse(wkt).is_geographic:
+        east += 360 if east < west else 0
+        if south < -91 or north > 91 or east - west > 720:
+            raise GeonormError(f"The bounds {tuple(bounds)} are not degrees, which are the CRS's units.")
+    if west >= east or south >= north:
+        raise GeonormError(f"The bounds {tuple(bounds)} enclose nothing. Their order is west south east north.")
+    return west, south, east, north
+
+
+def _covering(wkt: str, box: Bounds, sizes: tuple[float, float]) -> Grid:
+    west, south, east, north = box
+    height, width = (north - south) / sizes[1], (east - west) / sizes[0]
+    if height * width > GRID_PIXELS or max(height, width) > GRID_SIDE:
+        raise _TooLargeError(
+            f"A resolution of {sizes[0]:g} makes a grid of {height:,.0f} x {width:,.0f} pixels; the limit is "
+            f"{GRID_PIXELS:.0e}, and {GRID_SIDE:,} a side. The resolution is in the CRS's units "
+            f"({crs.parse(wkt).axis_info[0].unit_name}): make it coarser, or give smaller bounds."
+        )
+    shape = max(math.ceil(height - 1e-6), 1), max(math.ceil(width - 1e-6), 1)
+    return Grid.north_up(wkt, west, north, sizes, shape)
+
+
+def _snapped(box: Bounds, sizes: tuple[float, float], wkt: str) -> Bounds:
+    """Edges on multiples of the resolution, so that separate runs line up."""
+    west, south = (math.floor(edge / size + 1e-6) * size for edge, size in zip(box[:2], sizes, strict=True))
+    east, north = (math.ceil(edge / size - 1e-6) * size for edge, size in zip(box[2:], sizes, strict=True))
+    if crs.parse(wkt).is_geographic:
+        if east - west > 360:
+            west, east = -180.0, 180.0
+        south, north = max(south, -90.0), min(north, 90.0)
+    return west, south, east, north
+
+
+def _own_grid(source: Grid | DiskView) -> Grid:
+    """The source's own pixels, north up; moved by whole pixels if a correction took the Earth out of them."""
+    if isinstance(source, Grid):
+        return source.upright()
+    grid = source.grid.upright()
+    west, south, east, north = _footprint(source, grid.wkt)
+    rows, columns = grid.from_map(np.array([west, east]), np.array([north, south]))
+    spans = []
+    for (low, high), size in zip((rows + 0.5, columns + 0.5), grid.shape, strict=True):
+        fits = low > -2 and high < size + 2
+        spans.append((0, size) if fits else (math.floor(low), math.ceil(high) - math.floor(low)))
+    return grid.part(spans[0][0], spans[1][0], (spans[0][1], spans[1][1]))
+
+
+def _samples(source: Source) -> Pair:
+    """Pixels all over the source, with its edges and the limb sampled densely."""
+    height, width = source.shape
+    coarse, fine = np.linspace(0, 1, _SAMPLES), np.linspace(0, 1, 8 * _SAMPLES)
+    down, across = (part.ravel() for part in np.meshgrid(coarse, coarse, indexing="ij"))
+    rows = np.concatenate([down, fine, fine, 0 * fine, 0 * fine + 1]) * height - 0.5
+    columns = np.concatenate([across, 0 * fine, 0 * fine + 1, fine, fine]) * width - 0.5
+    if isinstance(source, RpcView | ScanView) or (isinstance(source, Grid) and not crs.geostationary(source.wkt)):
+        return rows, columns
+    view = DiskView(source) if isinstance(source, Grid) else source
+    limb = LimbPlane(view).to_pixels(np.linspace(0, 2 * np.pi, 2881), 1 - 1e-9)
+    inside = _inside(source, *limb)
+    return np.concatenate([rows, limb[0][inside]]), np.concatenate([columns, limb[1][inside]])
+
+
+def _inside(source: Source, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    height, width = source.shape
+    return np.asarray((abs(rows + 0.5 - height / 2) <= height / 2) & (abs(columns + 0.5 - width / 2) <= width / 2))
+
+
+def _footprint(source: Source, wkt: str) -> Bounds:
+    rows, columns = _samples(source)
+    x, y = source.to_ground(rows, columns, wkt)
+    seen = np.isfinite(x) & np.isfinite(y)
+    if not seen.any():
+        raise GeonormError(f"No part of the image is on the Earth as {crs.describe(wkt)} shows it.")
+    if crs.parse(wkt).is_geographic:
+        return _geographic_box(source, x[seen], y[seen], wkt)
+    box = _box(x[seen], y[seen])
+    if crs.geostationary(wkt):
+        return _with_visible_limb(source, wkt, box)
+    size = _native_resolution(source, wkt, box)[0]
+    if (box[2] - box[0]) * (box[3] - box[1]) > _RUNAWAY * size**2 * math.prod(source.shape):
+        useful = seen & _well_projected(wkt, *source.to_ground(rows, columns, LONGITUDE_LATITUDE))
+        if useful.sum() > 3:
+            return _box(x[useful], y[useful])
+    return box
+
+
+def _box(x: np.ndarray, y: np.ndarray) -> Bounds:
+    return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+
+def _with_visible_limb(source: Source, wkt: str, box: Bounds) -> Bounds:
+    """Add the part of the target's limb that the source covers, which sparse samples fall short of."""
+    unit = Grid.north_up(wkt, 0, 0, (1, 1), (1, 1))
+    x, y = unit.to_map(*LimbPlane(DiskView(unit)).to_pixels(np.linspace(0, 2 * np.pi, 721), 1 - 1e-4))
+    covered = _inside(source, *source.from_ground(x, y, wkt))
+    return _box(np.append(x[covered], box[::2]), np.append(y[covered], box[1::2]))
+
+
+def _well_projected(wkt: str, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    """Points in the CRS's area of use or, if it has none, where it stretches less than fourfold."""
+    if area := crs.parse(wkt).area_of_use:
+        span = (area.east - area.west) % 360 or 360
+        return np.asarray(((longitude - area.west) % 360 <= span) & (area.south <= latitude) & (latitude <= area.north))
+    step = 1e-3
+    here = crs.transform(LONGITUDE_LATITUDE, wkt, longitude, latitude)
+    there = crs.transform(LONGITUDE_LATITUDE, wkt, longitude, latitude - np.copysign(step, latitude))
+    metres = np.hypot(*np.subtract(there, here)) * crs.parse(wkt).axis_info[0].unit_conversion_factor
+    return np.asarray(metres < 4 * step * 111e3)
+
+
+def _geographic_box(source: Source, longitude: np.ndarray, latitude: np.ndarray, wkt: str) -> Bounds:
+    """The shortest span of longitude that holds the points; it may run past 180 degrees."""
+    poles = np.array([-90.0, 90.0])
+    covered = poles[_inside(source, *source.from_ground(np.zeros(2), poles, wkt))]
+    return _shortest_box(longitude, np.concatenate([latitude, covered]))
+
+
+def _shortest_box(longitude: np.ndarray, latitude: np.ndarray) -> Bounds:
+    ordered = np.sort((longitude + 180) % 360 - 180)
+    gaps = np.diff(ordered, append=ordered[0] + 360)
+    widest = int(gaps.argmax())
+    if gaps[widest] < (90 if np.abs(latitude).max() == 90 else 2):
+        return -180.0, float(latitude.min()), 180.0, float(latitude.max())
+    west = float(ordered[(widest + 1) % ordered.size])
+    return west, float(latitude.min()), west + 360 - float(gaps[widest]), float(latitude.max())
+
+
+def _native_resolution(source: Source, wkt: str, box: Bounds) -> tuple[float, float]:
+    """A square pixel as fine as the source's finer axis, near the middle of what is asked for."""
+    rows, columns = _samples(source)
+    x, y = source.to_ground(rows, columns, wkt)
+    geographic = crs.parse(wkt).is_geographic
+    lengths = []
+    for down, right in ((0.1, 0.0), (0.0, 0.1)):
+        east, north = np.subtract(source.to_ground(rows + down, columns + right, wkt), (x, y))
+        lengths.append(10 * np.hypot((east + 180) % 360 - 180 if geographic else east, north))
+    finer = np.minimum(*lengths)
+    usable = finer > 0
+    if not usable.any():
+        raise GeonormError(f"No part of the image is on the Earth as {crs.describe(wkt)} shows it.")
+    past_west = (x - box[0]) % 360 if geographic else x - box[0]
+    asked = usable & (past_west >= 0) & (past_west <= box[2] - box[0]) & (y >= box[1]) & (y <= box[3])
+    if not asked.any():
+        asked = usable & (np.hypot(past_west, y - box[1]) == np.hypot(past_west, y - box[1])[usable].min())
+    rows, columns, finer = rows[asked], columns[asked], finer[asked]
+    middle = np.hypot(rows - (rows.min() + rows.max()) / 2, columns - (columns.min() + columns.max()) / 2).argmin()
+    size = float(f"{finer[middle]:.3g}")
+    return size, size

@@ -1,0 +1,1 @@
+"""Views of the Earth's disk from a high orbit."""

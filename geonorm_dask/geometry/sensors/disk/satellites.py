@@ -1,0 +1,72 @@
+"""Where geostationary weather satellites have stood. They are moved, so every station has dates."""
+
+import re
+from datetime import date, datetime
+from typing import NamedTuple
+
+from geonorm_dask.core.errors import GeonormError, check_choice
+from geonorm_dask.geometry.sensors.disk.picture import Viewpoint
+
+
+class Station(NamedTuple):
+    """The longitude of the imagery's projection, which the true position can miss by half a degree."""
+
+    longitude: float
+    since: str
+    until: str = "9999-12-31"
+
+
+# The dates are rounded inwards: a frame taken near a move is refused, not misplaced.
+_STATIONS: dict[str, tuple[str, list[Station]]] = {
+    "GOES-16": ("x", [Station(-89.5, "2017-01-01", "2017-11-29"), Station(-75.0, "2017-12-18", "2025-04-07")]),
+    "GOES-17": ("x", [Station(-89.5, "2018-04-01", "2018-10-23"), Station(-137.0, "2018-11-15", "2023-01-10")]),
+    "GOES-18": ("x", [Station(-137.0, "2022-08-01")]),
+    "GOES-19": ("x", [Station(-75.0, "2025-04-04")]),
+    "GOES-East": ("x", [Station(-75.0, "1995-06-01")]),
+    "GOES-West": ("x", [Station(-135.0, "1996-01-01", "2018-10-23"), Station(-137.0, "2019-02-12")]),
+    "EWS-G1": ("x", [Station(61.5, "2020-03-01", "2023-10-31")]),
+    "Himawari-8": ("y", [Station(140.7, "2014-12-01")]),
+    "Himawari-9": ("y", [Station(140.7, "2017-01-01")]),
+    "GK-2A": ("y", [Station(128.2, "2019-01-01")]),
+    "FY-2H": ("y", [Station(79.0, "2018-08-01")]),
+    "Elektro-L2": ("y", [Station(76.0, "2017-01-01", "2020-05-31"), Station(-14.5, "2020-08-30")]),
+    "Elektro-L3": ("y", [Station(76.0, "2020-08-01")]),
+    "Elektro-L4": ("y", [Station(165.8, "2023-05-01")]),
+    "Meteosat-8": ("y", [Station(41.5, "2016-10-01", "2022-07-01")]),
+    "Meteosat-9": ("y", [Station(0.0, "2007-05-01", "2013-01-20"), Station(45.5, "2022-05-19")]),
+    "Meteosat-10": (
+        "y",
+        [
+            Station(0.0, "2013-01-22", "2018-02-19"),
+            Station(9.5, "2018-04-01", "2023-02-01"),
+            Station(0.0, "2023-04-01"),
+        ],
+    ),
+    "Meteosat-11": ("y", [Station(0.0, "2018-02-21", "2023-03-20"), Station(9.5, "2023-05-01")]),
+}
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", name.lower()).replace("electro", "elektro").replace("ln", "l")
+
+
+def viewpoint_of(satellite: str, time: datetime | None) -> Viewpoint:
+    """Look a satellite up by name, ignoring case and punctuation."""
+    if _plain(satellite).startswith("arktika"):
+        raise GeonormError(
+            "Arktika-M is not geostationary, so its name does not give its position. "
+            "Give --longitude, --latitude and --height for the moment of the frame."
+        )
+    name = next((known for known in _STATIONS if _plain(known) == _plain(satellite)), satellite)
+    check_choice("satellite", name, _STATIONS)
+    sweep, stations = _STATIONS[name]
+    matching = [
+        station
+        for station in stations
+        if time is None or date.fromisoformat(station.since) <= time.date() <= date.fromisoformat(station.until)
+    ]
+    if len(matching) == 1:
+        return Viewpoint(matching[0].longitude, sweep)
+    known = "; ".join(f"{station.longitude:g} deg from {station.since}" for station in stations)
+    cause = "the frame's date is unknown" if time is None else f"no station is listed for {time.date()}"
+    raise GeonormError(f"Cannot place {name}: {cause} (known: {known}). Give --time or --longitude.")

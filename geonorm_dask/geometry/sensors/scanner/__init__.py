@@ -1,0 +1,1 @@
+"""Raw scans, placed by an instrument and its telemetry."""

@@ -1,0 +1,1 @@
+"""Images with a longitude and a latitude for each pixel."""

@@ -1,0 +1,1 @@
+"""Our own stored layouts, which readers and writers share."""

@@ -1,0 +1,1 @@
+"""Joining counts with their instrument and telemetry."""

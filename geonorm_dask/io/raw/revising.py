@@ -1,0 +1,40 @@
+"""A raw acquisition with a better instrument, orbit or attitude. Its counts stay as they are."""
+
+from dataclasses import replace
+from typing import Any
+
+from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.images import bands, map_layers
+from geonorm_dask.geometry.metadata import read_geometry, with_geometry
+from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
+from geonorm_dask.geometry.sensors.scanner.instrument import load_instrument
+from geonorm_dask.geometry.sensors.scanner.view import RawFrame
+from geonorm_dask.io.raw.assembling import attitude_arrays, orbit_arrays
+
+
+def revised(data: Any, instrument: Any = None, orbit: Any = None, attitude: Any = None) -> Any:
+    if instrument is None and orbit is None and attitude is None:
+        return data
+    known: dict[Acquisition, Acquisition] = {}
+
+    def revise(layer: Any) -> Any:
+        if not isinstance(frame := read_geometry(layer), RawFrame):
+            raise GeonormError("An instrument, an orbit or an attitude goes only with a raw acquisition. Assemble one.")
+        if (old := frame.acquisition) not in known:
+            known[old] = _acquisition(old, instrument, orbit, attitude)
+        for channel in (frame.view(band).channel for band in bands(layer)):
+            if (ours := old.instrument.shape(channel, 1)) != (theirs := known[old].instrument.shape(channel, 1)):
+                raise GeonormError(f"A scan of {channel} has {ours} pixels, and the new instrument gives it {theirs}.")
+        return with_geometry(layer, replace(frame, acquisition=known[old]))
+
+    return map_layers(data, revise)
+
+
+def _acquisition(old: Acquisition, instrument: Any, orbit: Any, attitude: Any) -> Acquisition:
+    telemetry = old.telemetry
+    stale = ("velocity",) * (orbit is not None) + ("attitude", "quaternion") * (attitude is not None)
+    arrays = {name: values for name, values in telemetry.arrays.items() if name not in stale}
+    for read, table in ((orbit_arrays, orbit), (attitude_arrays, attitude)):
+        arrays |= read(table, telemetry.start, "earth", telemetry.ut1_utc)
+    described = old.instrument if instrument is None else load_instrument(instrument)
+    return replace(old, instrument=described, telemetry=replace(telemetry, arrays=arrays)).check()

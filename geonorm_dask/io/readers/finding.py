@@ -1,0 +1,107 @@
+"""Which files a name or a pattern means, and what format each is in."""
+
+import glob
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.io.formats.mosaic_store import is_mosaic
+from geonorm_dask.io.readers.cf import is_zarr
+from geonorm_dask.io.readers.raster_pixels import open_raster
+from geonorm_dask.io.remote.downloads import fetched, holding
+from geonorm_dask.io.remote.location import Remote, located
+
+PathLike = str | os.PathLike[str]
+
+_NETCDF_SIGNATURES = (b"CDF", b"\x89HDF")
+_HRIT_SIGNATURE = b"\x00\x00\x10"  # the primary header: type 0, 16 bytes long
+_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_RASTER_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt")
+_IMAGE_SUFFIXES = (*_RASTER_SUFFIXES, ".nc", ".zarr")
+_SUFFIXES_WITH_HEADERS = (".bil", ".bip", ".bsq", ".img", ".ntf", ".gif", ".bmp")
+_SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".wld", ".pgw", ".tfw", ".jgw", ".prj", ".geom", ".rpb", "_rpc.txt")
+
+
+@holding(lasting=True)
+def find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
+    found: list[Path] = []
+    for given in [paths] if isinstance(paths, str | os.PathLike | Remote) else paths:
+        if isinstance(path := located(given), Remote):
+            found += _find_remote(path)
+            continue
+        if path.is_dir() and not is_zarr(path) and not is_mosaic(path) and path.suffix.lower() != ".zarr":
+            matches = without_sidecars(path.iterdir())
+        else:
+            matches = [path] if path.exists() else without_sidecars(matching(path))
+        if not matches:
+            raise GeonormError(f"{given}: no such file{', the folder is empty' * path.is_dir()}. Check the path.")
+        # Absolute, because workers have their own working directory.
+        found += [match.absolute() for match in matches]
+    if not found:
+        raise GeonormError("No input file was given.")
+    return list(dict.fromkeys(found))
+
+
+def matching(pattern: Path) -> list[Path]:
+    """The file or the folders that exist are taken literally, so that brackets in their names are no pattern."""
+    if pattern.exists():
+        return [pattern]
+    known = next(parent for parent in pattern.parents if parent.is_dir())
+    return [known / name for name in glob.glob(str(pattern.relative_to(known)), root_dir=known, recursive=True)]  # noqa: PTH207
+
+
+def _find_remote(pattern: Remote) -> list[Any]:
+    folder = pattern.is_folder()
+    if not (matches := without_sidecars(pattern.contents() if folder else pattern.matches())):
+        raise GeonormError(f"{pattern}: no such file{', the folder is empty' * folder}. Check the address.")
+    return [_readable(file) for file in matches]
+
+
+def _readable(file: Remote) -> Remote | Path:
+    """Zarr and the usual rasters are read where they are. The other readers need a local file."""
+    if file.is_dir():
+        return file
+    details = file.details() or {}
+    if details.get("type") == "directory":
+        raise GeonormError(f"{file} is a folder that is not a Zarr store. Give the files in it.")
+    if details.get("size") == 0:
+        raise GeonormError(f"{file} is empty. Store it again.")
+    start, suffix = file.read(0, 4), file.suffix.lower()
+    usual = suffix in _RASTER_SUFFIXES and not start.startswith(_NETCDF_SIGNATURES)
+    raster = usual or start in _TIFF_SIGNATURES
+    if raster and details.get("size") and file.serves_ranges():
+        return file
+    return fetched(file, with_sidecars=raster or suffix in _SUFFIXES_WITH_HEADERS)
+
+
+def without_sidecars(paths: Iterable[Any]) -> list[Any]:
+    kept = (
+        path for path in paths if not path.name.startswith(".") and not path.name.lower().endswith(_SIDECAR_SUFFIXES)
+    )
+    return sorted(kept, key=str)
+
+
+def format_of(path: Path | Remote) -> str:
+    """Judged by content, so that a wrong extension does no harm."""
+    if isinstance(path, Remote):
+        return "cf" if path.is_dir() else "raster"
+    if path.is_dir():
+        return "mosaic" if is_mosaic(path) else "cf"
+    try:
+        with path.open("rb") as file:
+            start = file.read(8)
+    except OSError as error:
+        raise GeonormError(f"Cannot read {path}: {error.strerror}.") from error
+    if not start:
+        raise GeonormError(f"{path} is empty. Fetch it again.")
+    if start.startswith(_NETCDF_SIGNATURES):
+        return "cf"
+    if path.suffix.lower() in _IMAGE_SUFFIXES:
+        return "raster"
+    if not start.startswith(_HRIT_SIGNATURE):
+        with suppress(GeonormError), open_raster(str(path)):
+            return "raster"
+    return "vendor"

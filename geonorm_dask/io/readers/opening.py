@@ -1,0 +1,211 @@
+"""`open`: finding the files, choosing a reader, and adding what the user knows about the satellite."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geonorm_dask.core.errors import GeonormError, check_choice, warn
+from geonorm_dask.core.extras import missing_extra
+from geonorm_dask.core.images import Image, bands, decoded, layers, map_layers, pixel_shape, with_history
+from geonorm_dask.core.times import parse_time
+from geonorm_dask.geometry.earth import crs
+from geonorm_dask.geometry.grids.grid import Grid
+from geonorm_dask.geometry.metadata import read_geometry, with_geometry
+from geonorm_dask.geometry.sensors.disk.picture import Picture, Viewpoint
+from geonorm_dask.geometry.sensors.disk.satellites import viewpoint_of
+from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
+from geonorm_dask.io.formats.attributes import time_in_name
+from geonorm_dask.io.formats.mosaic_store import read_mosaic
+from geonorm_dask.io.readers.cf import read_cf
+from geonorm_dask.io.readers.combining import band_names, combine, select_bands
+from geonorm_dask.io.readers.finding import PathLike, find_files, format_of
+from geonorm_dask.io.readers.masking import check_nodata, warn_of_collar, with_mask
+from geonorm_dask.io.readers.raster import read_raster
+from geonorm_dask.io.remote.location import located
+
+
+def open(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    longitude: float | None = None,
+    satellite: str | None = None,
+    sweep: str | None = None,
+    latitude: float | None = None,
+    height: float | None = None,
+    time: datetime | str | None = None,
+    bands: Sequence[str | int] | str | int | None = None,
+    reader: str | None = None,
+    rpc: PathLike | None = None,
+    chunks: int | tuple[int, int] | None = None,
+    nodata: float | None = None,
+    mask: PathLike | xr.DataArray | None = None,
+) -> Image:
+    """Open imagery lazily: only headers are read, and the corners of a local image that declares no nodata.
+
+    Parameters
+    ----------
+    paths
+        A file, a pattern, a folder, or several files that are the bands or segments of one frame.
+    longitude, satellite
+        For a picture of the disk with no header: degrees east, or a name such as "GOES-16".
+    sweep
+        The scanner's sweep axis: "x" for GOES, "y" (the default) for the others.
+    latitude, height
+        For a satellite off the geostationary orbit: geocentric degrees, and metres beyond the
+        equatorial radius.
+    time
+        When the frame began, in UTC. By default it comes from the header or the file's name.
+    bands
+        The bands to keep: names, or numbers from 1.
+    reader
+        The name of a satpy reader, for a format that is not recognised by itself.
+    rpc
+        A raster's RPC file (RPB, `_rpc.txt`, `.geom`, DIMAP or DigitalGlobe XML), if GDAL does not find it.
+    chunks
+        Rows and columns of a block. By default about 1024, in step with the file's layout.
+    nodata
+        A stored number that marks missing pixels, beside any that the file declares. NaN says that there is none.
+    mask
+        An image, or its file, that is 0 where pixels are missing, as GDAL's masks are. It has the image's rows
+        and columns, or any map grid if the image has one too.
+
+    Returns
+    -------
+    A DataArray for one variable or raster, a Dataset for several on one grid, or a DataTree for
+    several grids. Values are floats with NaN for nodata; `encoding` remembers how they were stored.
+
+    Examples
+    --------
+    >>> import geonorm_dask as gn
+    >>> gn.open("disk.png", longitude=128.2).dims
+    ('y', 'x')
+    """
+    files = find_files(paths)
+    wanted = [] if bands is None else [bands] if isinstance(bands, str | int) else list(bands)
+    marks = [] if nodata is None else [_nodata_number(nodata)]
+    image: Any = _read(files, reader, chunks, wanted, None if rpc is None else located(rpc), marks)
+    if wanted:
+        image = select_bands(image, wanted)
+    start = _start_time(image, files[0]) if time is None else parse_time(time)
+    image = _with_viewpoint(image, _told(longitude, satellite, sweep, latitude, height, start))
+    if mask is not None:
+        image = with_mask(image, mask if isinstance(mask, Image) else open(mask, nodata=np.nan))
+    if marks:
+        check_nodata(image, marks[0])
+    elif mask is None and all(isinstance(path, Path) for path in files):
+        warn_of_collar(image, files[0].name)
+    image = with_history(image, f"open {', '.join(path.name for path in files[:12])}")
+    if start is not None:
+        image.attrs["start_time"] = start.isoformat()
+    return image
+
+
+def _nodata_number(nodata: float) -> float:
+    try:
+        return int(nodata) if isinstance(nodata, int | np.integer) else float(nodata)
+    except (TypeError, ValueError) as error:
+        raise GeonormError(f"`nodata` is one number, not {nodata!r}.") from error
+
+
+def _read(
+    files: list[Path], reader: str | None, chunks: Any, wanted: list[str | int], rpc: Path | None, nodata: list[float]
+) -> Image:
+    formats = [format_of(path) for path in files]
+    if rpc is not None and (reader or set(formats) != {"raster"}):
+        raise GeonormError("An RPC file goes only with rasters that GDAL reads.")
+    if reader is not None or "vendor" in formats:
+        if find_spec("satpy") is None:
+            reason = "" if reader else f"{files[formats.index('vendor')]} is not a format that GDAL or xarray reads. "
+            raise missing_extra("satpy", f"{reason}Vendor formats are read by satpy.")
+        from geonorm_dask.io.readers.vendor import read_vendor
+
+        return combine([decoded(band, nodata) for band in read_vendor(files, reader, chunks, wanted)])
+    contents = [
+        [decoded(band, nodata) for band in read_mosaic(path, wanted)]
+        if kind == "mosaic"
+        else read_cf(path, chunks, wanted, nodata)
+        if kind == "cf"
+        else read_raster(path, chunks, rpc, nodata)
+        for path, kind in zip(files, formats, strict=True)
+    ]
+    if len(files) == 1:
+        return combine(contents[0]) if isinstance(contents[0], list) else contents[0]
+    arrays = [
+        content if isinstance(content, list) else [band for layer in layers(content) for band in bands(layer)]
+        for content in contents
+    ]
+    return combine(band_names(list(zip(files, arrays, strict=True))))
+
+
+def _start_time(image: Image, path: Path) -> datetime | None:
+    for attributes in (image.attrs, next(bands(layers(image)[0])).attrs):
+        for key in ("start_time", "time_coverage_start"):
+            with suppress(KeyError, GeonormError):
+                return parse_time(attributes[key])
+    return time_in_name(path.name)
+
+
+def _told(
+    longitude: float | None,
+    satellite: str | None,
+    sweep: str | None,
+    latitude: float | None,
+    height: float | None,
+    time: datetime | None,
+) -> dict[str, Any]:
+    """The fields of a `Viewpoint` that the user has given."""
+    told: dict[str, Any] = {}
+    if satellite is not None:
+        if longitude is not None:
+            raise GeonormError("Give the satellite's name or its longitude, not both.")
+        station = viewpoint_of(satellite, time)
+        told = {"longitude": station.longitude, "sweep": station.sweep}
+    if sweep is not None:
+        check_choice("sweep axis", sweep, ("x", "y"))
+        told["sweep"] = sweep
+    numbers = {"longitude": longitude, "latitude": latitude, "height": height}
+    return told | {name: float(value) for name, value in numbers.items() if value is not None}
+
+
+def _with_viewpoint(image: Any, told: dict[str, Any]) -> Any:
+    def place(layer: xr.DataArray | xr.Dataset) -> Any:
+        geometry: Any = read_geometry(layer)
+        if geometry is None:
+            if "longitude" not in told:
+                raise GeonormError("The image has no header: give the satellite's --longitude DEG as well.")
+            geometry = Picture(Viewpoint(**told), pixel_shape(layer), pixel_shape(layer))
+        elif isinstance(geometry, Picture):
+            geometry = replace(geometry, viewpoint=replace(geometry.viewpoint, **told))
+        elif not isinstance(geometry, Grid | DiskView):
+            raise GeonormError("The image has a sensor geometry of its own. Leave out the satellite and its position.")
+        else:
+            geometry = _overridden(geometry, told)
+        return with_geometry(layer, geometry)  # type: ignore[type-var]
+
+    return map_layers(image, place) if told else image
+
+
+def _overridden(geometry: Grid | DiskView, told: dict[str, Any]) -> Grid | DiskView:
+    """A header with the user's values in place of its own."""
+    grid, pointing = (geometry, Pointing()) if isinstance(geometry, Grid) else (geometry.grid, geometry.pointing)
+    header = crs.geostationary(grid.wkt)
+    if header is None:
+        raise GeonormError(
+            f"The image is already a map in {crs.describe(grid.wkt)}, not a geostationary view. "
+            "Leave out the satellite, its position and the sweep axis."
+        )
+    asked = Viewpoint(**{"longitude": header.longitude, "sweep": header.sweep, "height": header.height, **told})
+    if asked.sweep != header.sweep or abs((asked.longitude - header.longitude + 180) % 360 - 180) > 1e-6:
+        changed = replace(grid, wkt=crs.changed(grid.wkt, lon_0=asked.longitude, sweep=asked.sweep))
+        warn(f"The header says {crs.describe(grid.wkt)}; as asked, {crs.describe(changed.wkt)} is used instead.")
+        grid = changed
+    if "latitude" in told or "height" in told:
+        pointing = replace(pointing, latitude=asked.latitude, height_offset=asked.height - header.height)
+    return grid if pointing == Pointing() else DiskView(grid, pointing)

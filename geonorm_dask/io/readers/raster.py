@@ -1,0 +1,157 @@
+"""Opening whatever GDAL reads, plain pictures included."""
+
+import json
+import math
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from rasterio.enums import ColorInterp
+from rasterio.io import DatasetReader
+
+from geonorm_dask.core.decoding import FILL_KEYS, PACKING_KEYS, RANGE_KEYS, Decoding
+from geonorm_dask.core.errors import GeonormError, check_format_version
+from geonorm_dask.core.images import Layer, bands, keeping_nodata
+from geonorm_dask.core.limits import check_size
+from geonorm_dask.core.thinning import Thinner, offer
+from geonorm_dask.geometry.earth import crs
+from geonorm_dask.geometry.grids.grid import Grid
+from geonorm_dask.geometry.sensors.rpc import RpcView
+from geonorm_dask.geometry.sensors.swath.coordinates import Swath, swath_of_control_points
+from geonorm_dask.io.formats.attributes import FORMAT_VERSION, VERSION_KEY
+from geonorm_dask.io.formats.raster_layout import LAYOUT_KEY, Plane, restore_geometry, restore_layout
+from geonorm_dask.io.readers.raster_blocks import Chunks, Reading, is_complex, lazy_planes, plan_reading
+from geonorm_dask.io.readers.raster_pixels import open_raster
+from geonorm_dask.io.readers.rpc_files import read_rpc, rpc_of_gdal
+from geonorm_dask.io.remote.location import Remote
+from geonorm_dask.io.remote.sidecars import sidecar_with_suffix
+
+_COLOURS = ("red", "green", "blue")
+# Tags that the geometry or the decoding has used up, or that GDAL gives no meaning, and that we would apply later.
+_RESERVED_TAGS = (
+    *("AREA_OR_POINT", "NODATA_VALUES", "scales", "offsets", *FILL_KEYS, *PACKING_KEYS, *RANGE_KEYS),
+    *(VERSION_KEY, LAYOUT_KEY),
+)
+
+
+def read_raster(path: Path, chunks: Chunks, rpc: Path | Remote | None = None, nodata: Sequence[float] = ()) -> Layer:
+    with open_raster(path if isinstance(path, Remote) else str(path)) as dataset:
+        _check_contents(path, dataset)
+        tags, grid = dataset.tags(), None if rpc else _grid(dataset)
+        geometry = grid or _sensor_geometry(path, dataset, rpc)
+        table = _colour_table(dataset)
+        # A palette is a picture's colours, but a map's classes.
+        reading = plan_reading(path, dataset, None if table is None or grid else _palette(table), nodata)
+        pixels, thinner = lazy_planes(reading, dataset, chunks)
+        planes, names = _planes(dataset, reading), _band_names(dataset, reading)
+    if VERSION_KEY in tags:
+        check_format_version(str(path), tags[VERSION_KEY], FORMAT_VERSION)
+    attributes: dict[str, Any] = {key: value for key, value in tags.items() if key not in _RESERVED_TAGS}
+    if table is not None and reading.palette is None:
+        attributes["colormap"] = table.ravel().tolist()
+    layout = json.loads(tags[LAYOUT_KEY]) if LAYOUT_KEY in tags and rpc is None else {}
+    if layout and (restored := restore_layout(layout, pixels, planes, geometry, attributes)) is not None:
+        return _with_thinning(restored, thinner)
+
+    if len(units := {plane.units for plane in planes}) == 1 and (unit := units.pop()):
+        attributes["units"] = unit
+    array = xr.DataArray(pixels, dims=("band", "y", "x"), coords={"band": names}, attrs=attributes)
+    array.name = None  # xarray has taken the Dask array's
+    array = array.squeeze("band", drop=True) if len(names) == 1 else array
+    array.encoding = planes[0].encoding if len({repr(plane.encoding) for plane in planes}) == 1 else {}
+    return _with_thinning(restore_geometry(layout, array, geometry), thinner)
+
+
+def _with_thinning(layer: Layer, thinner: Thinner) -> Layer:
+    """The layer's bands are the file's planes in turn."""
+    start = 0
+    for band in bands(layer):
+        planes = slice(start, start := start + math.prod(band.shape[:-2]))
+        offer(band.data, partial(_thinned_band, thinner, planes, band.shape[:-2]))
+    return layer
+
+
+def _thinned_band(thinner: Thinner, planes: slice, leading: tuple[int, ...], step: int) -> da.Array:
+    pixels = thinner(step)[planes]
+    return pixels.reshape(*leading, *pixels.shape[1:]) if leading else pixels[0]
+
+
+def _check_contents(path: Path, dataset: DatasetReader) -> None:
+    if dataset.count == 0:
+        raise GeonormError(f"{path} holds no raster of its own, only {len(dataset.subdatasets)} subdatasets.")
+    check_size(path, dataset.shape)
+    if is_complex(dataset) and dataset.count > 1:
+        raise GeonormError(f"{path} holds {dataset.count} complex bands. Give a file with one.")
+
+
+def _grid(dataset: DatasetReader) -> Grid | None:
+    if not dataset.crs or dataset.transform.is_identity:
+        return None
+    return Grid(crs.to_wkt(dataset.crs), tuple(dataset.transform)[:6], dataset.shape)
+
+
+def _sensor_geometry(path: Path, dataset: DatasetReader, rpc: Path | Remote | None) -> RpcView | Swath | None:
+    if rpc is None and dataset.rpcs:
+        return RpcView(rpc_of_gdal(dataset.rpcs), dataset.shape)
+    if rpc := rpc or sidecar_with_suffix(path, (".geom", ".GEOM")):
+        # A crop keeps its full image's RPC, and a geotransform with no CRS then holds its place in that image.
+        a, b, c, d, e, f = tuple(dataset.transform)[:6]
+        cropped = not dataset.crs and b == d == 0 and min(a, e) > 0
+        crop = ((f + e / 2 - 0.5, c + a / 2 - 0.5), (e, a)) if cropped else ((0.0, 0.0), (1.0, 1.0))
+        return RpcView(read_rpc(rpc), dataset.shape, *crop)
+    points, system = dataset.gcps
+    if not points or not system:
+        return None
+    rows, columns, x, y = np.array([(point.row - 0.5, point.col - 0.5, point.x, point.y) for point in points]).T
+    ground = crs.transform(crs.to_wkt(system), crs.LONGITUDE_LATITUDE, x, y)
+    return swath_of_control_points(np.column_stack([rows, columns, *ground]), dataset.shape)
+
+
+def _colour_table(dataset: DatasetReader) -> np.ndarray | None:
+    """Red, green, blue and opacity of each index."""
+    if dataset.colorinterp[0] != ColorInterp.palette:
+        return None
+    colours = dataset.colormap(1)
+    return np.array([colours[index] for index in sorted(colours)])
+
+
+def _palette(table: np.ndarray) -> np.ndarray:
+    """A look-up row for each output band: one if all the colours are grey."""
+    colours = np.where(table[:, 3] == 0, np.nan, table[:, :3].T).astype(np.float32)
+    return colours[:1] if (table[:, :3] == table[:, :1]).all() else colours
+
+
+def _band_names(dataset: DatasetReader, reading: Reading) -> Sequence[str | int]:
+    if is_complex(dataset):
+        return ["i", "q"]
+    if reading.palette is not None:
+        return list(_COLOURS[: len(reading.palette)])
+    descriptions, kinds = dataset.descriptions, dataset.colorinterp
+    described = [descriptions[index - 1] for index in reading.indexes]
+    if all(described) and len(set(described)) == len(described):
+        return described
+    colours = [kinds[index - 1].name for index in reading.indexes]
+    return colours if sorted(colours) == sorted(_COLOURS) else list(reading.indexes)
+
+
+def _planes(dataset: DatasetReader, reading: Reading) -> list[Plane]:
+    descriptions, units = dataset.descriptions, dataset.units
+    places = [index - 1 for index in np.resize(reading.indexes, len(reading.decodings))]
+    return [
+        Plane(descriptions[place] or "", units[place] or "", _encoding(decoding, reading, is_complex(dataset)))
+        for place, decoding in zip(places, reading.decodings, strict=True)
+    ]
+
+
+def _encoding(decoding: Decoding, reading: Reading, in_parts: bool) -> dict[str, Any]:
+    storage: dict[str, Any] = {"dtype": decoding.stored}
+    # Under a mask, or in one part of a complex number, a valid pixel may have the nodata value.
+    if decoding.fills and not in_parts and (reading.source.by_band or not reading.source.masked):
+        storage["_FillValue"] = decoding.fills[0]
+    if decoding.packed:
+        storage.update(scale_factor=decoding.scale, add_offset=decoding.offset)
+    return keeping_nodata(storage) if reading.masks or decoding.fills or decoding.stored.kind == "f" else storage

@@ -1,0 +1,1 @@
+"""From lazy images to files that appear whole or not at all."""

@@ -1,0 +1,92 @@
+"""`save`: choosing a writer by the file's extension."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from geonorm_dask.core.errors import GeonormError, warn
+from geonorm_dask.core.images import Image, Layer, bands, decoded, layers, map_layers, with_history
+from geonorm_dask.geometry.metadata import read_geometry, with_geometry
+from geonorm_dask.geometry.sensors.disk.view import DiskView
+from geonorm_dask.io.readers.combining import combine
+from geonorm_dask.io.remote.location import Remote, located
+from geonorm_dask.io.writers.cf import write_cf
+from geonorm_dask.io.writers.raster import write_raster
+from geonorm_dask.io.writers.staging import check_destination, staged
+from geonorm_dask.io.writers.streaming import progress_bar
+
+RASTER_SUFFIXES = (".tif", ".tiff", ".png")
+CF_SUFFIXES = (".zarr", ".nc")
+IMAGE_SUFFIXES = (*RASTER_SUFFIXES, *CF_SUFFIXES)
+
+# Cubic and Lanczos overshoot at a few pixels; more than this share means that the type is wrong.
+_CLIPPED_SHARE = 1e-3
+
+
+def save(
+    data: Image,
+    path: str | os.PathLike[str] | Remote,
+    *,
+    dtype: Any = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> Any:
+    """Compute an image and write it, in bounded memory. Either the whole file appears or nothing changes.
+
+    Parameters
+    ----------
+    data
+        A DataArray, Dataset or DataTree.
+    path
+        Its extension picks the format: .tif (cloud-optimised), .zarr, .nc or .png. It may be on S3.
+    dtype
+        The stored type. By default the input's, with its packing.
+    overwrite
+        Whether an existing output may be replaced.
+    progress
+        Whether to draw a progress bar. By default only on a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> import geonorm_dask as gn
+    >>> gn.save(gn.open("disk.nc"), "disk.tif").name
+    'disk.tif'
+    """
+    return _save(data, located(path), dtype, overwrite, progress)
+
+
+def _save(data: Image, path: Any, dtype: Any, overwrite: bool, progress: bool | None) -> Any:
+    check_destination(path, overwrite, IMAGE_SUFFIXES)
+    image: Any = with_history(map_layers(data, _standard_form), f"save {path.name}")  # type: ignore[type-var]
+    raster = path.suffix.lower() in RASTER_SUFFIXES
+    if raster and isinstance(image, xr.DataTree):
+        image = _one_grid(image, path)
+    pixels = sum(band.size for layer in layers(image) for band in bands(layer))
+    with staged(path, overwrite) as draft, progress_bar(path.name, pixels, progress) as advance:
+        clipped = (write_raster if raster else write_cf)(image, draft, dtype, advance)
+    if clipped > (_CLIPPED_SHARE * pixels if dtype is None else 0):
+        warn(f"{clipped:,} values did not fit the stored type of {path} and were clipped. Use --dtype float32.")
+    if any(isinstance(read_geometry(layer), DiskView) for layer in layers(image)):
+        warn(f"{path} holds a navigation correction that only geonorm-dask reads. Warp first for other tools.")
+    return path.url if isinstance(path, Remote) else path
+
+
+def _standard_form(layer: Any) -> Layer:
+    """Floats with NaN, rows and columns last, and the geometry in our own terms."""
+    geometry = read_geometry(layer)
+    layer = with_geometry(layer, geometry)
+    if isinstance(layer, xr.DataArray):
+        return decoded(next(bands(layer)))
+    return layer.assign({band.name: decoded(band) for band in bands(layer)})
+
+
+def _one_grid(tree: xr.DataTree, path: Path) -> Image:
+    merged = combine([band for layer in layers(tree) for band in bands(layer)])
+    if isinstance(merged, xr.DataTree):
+        raise GeonormError(
+            f"The bands lie on {len(merged.children)} different grids, and {path.name} can hold one. "
+            "Warp them to one resolution, or write .zarr or .nc."
+        )
+    return merged.assign_attrs(tree.attrs)

@@ -1,0 +1,72 @@
+"""When the coasts are not where they should be: is the picture mirrored, or from another longitude?"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft, ndimage
+
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
+from geonorm_dask.geometry.earth.land import outlines_of_world
+from geonorm_dask.geometry.sensors.disk.view import DiskView
+from geonorm_dask.matching.features import gradients, saturated
+from geonorm_dask.navigation.overview import Overview
+
+_CELL = 0.3
+_SHAPE = (round(180 / _CELL), round(360 / _CELL))
+_LEAST_PROMINENCE = 6.0
+_TURNS = {
+    (1, 1): "",
+    (1, -1): "the picture is mirrored left to right",
+    (-1, 1): "the picture is mirrored top to bottom",
+    (-1, -1): "the picture is upside down",
+}
+
+
+def diagnose(overview: Overview, view: DiskView) -> str | None:
+    """What is wrong, if the disk's coasts clearly fit the world in some other way.
+
+    On a grid of longitude and latitude another satellite longitude is a mere shift, so one FFT tries all.
+    """
+    longitude = view.projection.longitude + view.pointing.longitude_offset
+    mapped = _on_degrees(overview, view, longitude)
+    findings = []
+    for (down, right), turn in _TURNS.items():
+        # A satellite off the equator sees other ground altogether when it is turned over.
+        if down < 0 and abs(view.pointing.latitude) > 3:
+            continue
+        product = np.conj(fft.fft2(_directions(mapped[::down, ::right]))) * _world_spectrum()
+        scores = np.roll(fft.ifft2(product).real, 5, axis=0)[:11]
+        scores = scores - ndimage.uniform_filter1d(scores, 21, axis=1, mode="wrap")
+        shift = int(scores.max(axis=0).argmax()) * _CELL
+        findings.append((float(scores.max() / (scores.std() + 1e-12)), turn, (shift + 180) % 360 - 180))
+    prominence, turn, found = max(findings)
+    moved = abs((found - longitude + 180) % 360 - 180) > 2
+    if prominence < _LEAST_PROMINENCE or not (turn or moved):
+        return None
+    elsewhere = f"the coasts fit a satellite at about {found:.0f} degrees east, not {longitude:g}" * moved
+    return ", and ".join(filter(None, [turn, elsewhere]))
+
+
+def _on_degrees(overview: Overview, view: DiskView, longitude: float) -> np.ndarray:
+    """The overview on the world's grid, with the satellite's meridian in the middle."""
+    north, east = 90 - (np.arange(_SHAPE[0]) + 0.5) * _CELL, (np.arange(_SHAPE[1]) + 0.5) * _CELL - 180
+    ground = np.meshgrid(east + longitude, north)
+    seen = view.zenith_cosine(view.surface_points(ground[0], ground[1])) > 0.35
+    pixels = view.from_ground(ground[0][seen], ground[1][seen], LONGITUDE_LATITUDE)
+    cells = [(axis + 0.5) / factor - 0.5 for axis, factor in zip(pixels, overview.factors, strict=True)]
+    mapped = np.full(_SHAPE, np.nan, np.float32)
+    mapped[seen] = ndimage.map_coordinates(overview.values, cells, order=1, cval=np.nan)
+    return mapped
+
+
+def _directions(values: np.ndarray) -> np.ndarray:
+    """Edges as complex numbers at twice their angle, which are the same for either sign of contrast."""
+    slopes = np.nan_to_num(saturated(gradients(np.pad(values, 1, mode="edge"))))
+    return np.asarray((slopes[..., 1] + 1j * slopes[..., 0]) ** 2)
+
+
+@lru_cache(maxsize=1)
+def _world_spectrum() -> np.ndarray:
+    land = outlines_of_world(_CELL, "l").land(np.zeros((1, 2)), _SHAPE)[0]
+    slopes = gradients(np.pad(land, 1, mode="edge"))
+    return np.asarray(fft.fft2((slopes[..., 1] + 1j * slopes[..., 0]) ** 2))

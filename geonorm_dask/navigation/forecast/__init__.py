@@ -1,0 +1,1 @@
+"""Navigation by an instrument's other frames."""

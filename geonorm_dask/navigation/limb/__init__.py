@@ -1,0 +1,1 @@
+"""Navigation by the Earth's edge."""

@@ -1,0 +1,1 @@
+"""Measuring and removing stripes, and repairing defective lines."""

@@ -1,0 +1,1 @@
+"""The compiled loops that make a block's values."""
