@@ -13,7 +13,6 @@ import geonorm_dask as gn
 from benchmarks.timing import THREADS, median_seconds
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 from geonorm_dask.geometry.sensors.rpc import RpcView
-from geonorm_dask.io.readers.rpc_files import rpc_for_gdal
 from tests.support.grids import noise
 from tests.support.real import DATA
 from tests.support.sensors import bow_tie_swath
@@ -53,7 +52,7 @@ def rpc():
     image, dem = with_geometry(xr.DataArray(noise(view.shape), dims=("y", "x")), view), gn.open(dem_path)
     grid = gn.warp(image, dem=dem, resolution=0.5)
     options = {
-        "rpcs": rpc_for_gdal(view),
+        "rpcs": view.georeferencing()["rpcs"],
         "src_crs": "EPSG:4326",
         "dst_crs": grid.rio.crs,
         "dst_transform": grid.rio.transform(),

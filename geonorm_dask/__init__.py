@@ -9,7 +9,7 @@ from geonorm_dask.core.version import __version__
 
 if TYPE_CHECKING:
     from geonorm_dask.calibration import refine_attitude, refine_orbit
-    from geonorm_dask.geometry import ground_model
+    from geonorm_dask.geometry import attach, ground_model
     from geonorm_dask.insar import unwrap
     from geonorm_dask.io import assemble, open, save
     from geonorm_dask.navigation import navigate
@@ -25,6 +25,7 @@ __all__ = [
     "GeonormWarning",
     "__version__",
     "assemble",
+    "attach",
     "campaign_status",
     "colorize",
     "coregister",
@@ -65,6 +66,7 @@ _HOMES = {
     "fuse": "restoration",
     "destripe": "radiometry",
     "measure_stripes": "radiometry",
+    "attach": "geometry",
     "ground_model": "geometry",
     "simulate": "simulation",
     "navigate": "navigation",
@@ -76,6 +78,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in _HOMES.values():  # as in gn.geometry.Sensor
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     with _importing():

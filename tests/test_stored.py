@@ -14,7 +14,7 @@ import xarray as xr
 
 import geonorm_dask as gn
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.sensors.disk.picture import Viewpoint
+from geonorm_dask.geometry.sensors.disk.view import Viewpoint
 from geonorm_dask.geometry.sensors.scanner.instrument import load_instrument
 from geonorm_dask.navigation import History, Navigation
 from geonorm_dask.radiometry import Corrections

@@ -21,11 +21,10 @@ class Reading:
     reader: flag.Reader = None
     nodata: flag.Nodata = None
     mask: flag.Mask = None
+    geometry: flag.Geometry = "auto"
 
     def open(self, inputs: Any, **options: Any) -> Any:
-        return gn.open(
-            inputs, bands=split_bands(self.bands), reader=self.reader, nodata=self.nodata, mask=self.mask, **options
-        )
+        return gn.open(inputs, **{**vars(self), "bands": split_bands(self.bands)}, **options)
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,8 @@ def warp(
 ) -> None:
     """Resample an image onto another map grid, trusting its header."""
     with run.working(inputs, [output]):
-        run.deliver(grid.for_file(partial(gn.warp, reading.open(inputs, rpc=rpc), **terrain.options()), output), output)
+        grid.check(scene := reading.open(inputs, rpc=rpc))
+        run.deliver(grid.for_file(partial(gn.warp, scene, **terrain.options()), output), output)
 
 
 def locate(

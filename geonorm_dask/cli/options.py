@@ -28,6 +28,10 @@ Nodata = Annotated[
 Mask = Annotated[str | None, _flag(_INPUT, "An image that is 0 where the input's pixels are missing.", metavar="FILE")]
 ReferenceNodata = Annotated[float | None, _flag(_INPUT, "As --nodata, for the reference.", metavar="VALUE")]
 ReferenceMask = Annotated[str | None, _flag(_INPUT, "As --mask, for the reference.", metavar="FILE")]
+Geometry = Annotated[
+    Literal["auto", "grid", "rpc", "polynomial", "affine", "quadratic", "cubic", "thin-plate"],
+    _flag(_INPUT, "What places a raster: its grid, its RPC, or a fit to its control points."),
+]
 Longitude = Annotated[float | None, _flag(_INPUT, "The satellite's longitude, east positive.", metavar="DEG")]
 Satellite = Annotated[str | None, _flag(_INPUT, "Look longitude and sweep up by name.", metavar="NAME")]
 Sweep = Annotated[Literal["x", "y"] | None, _flag(_INPUT, "The sweep axis: x for GOES, y (the default) for others.")]

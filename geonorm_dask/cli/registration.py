@@ -65,14 +65,14 @@ def register(
     paths = accuracy_map, displacement_map, height_correction
     with run.working(inputs, [output, *paths], [(tie_points, (".csv", ".geojson", ".json"))]):
         from geonorm_dask.core.images import layers
-        from geonorm_dask.geometry.metadata import read_geometry
+        from geonorm_dask.geometry.metadata import grid_of
         from geonorm_dask.service.reports.findings import Findings
         from geonorm_dask.service.reports.tables import write_scene_ties
 
         scene = reading.open(inputs, rpc=rpc)
         fixed = gn.open(reference, nodata=reference_nodata, mask=reference_mask)
-        if wkt := getattr(read_geometry(layers(fixed)[0]), "wkt", None):
-            grid.check(scene, wkt)
+        if own := grid_of(layers(fixed)[0]):
+            grid.check(scene, own.wkt)
         how: dict[str, Any] = {"model": model, "band": band, "reference_band": reference_band, "search": search}
         found = gn.register(scene, fixed, **terrain.options(), **how)
         image = found.apply(scene, **grid.options())

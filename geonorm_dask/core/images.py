@@ -37,6 +37,7 @@ _BY_BAND = {"scales", "offsets"}
 
 _CLASS_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings", "colormap")
 _TIMES_AND_ANGLES = re.compile(r"(s|seconds?|minutes?|hours?|days?|degrees?(_east|_north)?|radians?)( since .*)?$")
+_POSITIONS = {"longitude": (("lon", "longitude", "lons"), "east"), "latitude": (("lat", "latitude", "lats"), "north")}
 _AXIS_NAMES = {
     "y": ("y", "lat", "latitude", "grid_latitude", "projection_y_coordinate", "projection_y_angular_coordinate"),
     "x": ("x", "lon", "longitude", "grid_longitude", "projection_x_coordinate", "projection_x_angular_coordinate"),
@@ -87,13 +88,52 @@ def _bare(node: xr.DataTree) -> xr.Dataset:
 def pixel_dimensions(layer: Layer) -> tuple[Hashable, Hashable]:
     """The row and column dimensions: those that CF marks or that have a usual name, or else the last two."""
     arrays = [layer] if isinstance(layer, xr.DataArray) else list(layer.data_vars.values())
-    largest = max(arrays, key=lambda array: (array.ndim >= 2, array.size), default=None)
+    # The corners of a swath's pixels outnumber the pixels, and are no image.
+    corners = {array.attrs.get("bounds") for array in arrays}
+    largest = max(arrays, key=lambda array: (array.ndim >= 2, array.name not in corners, array.size), default=None)
     if largest is None or largest.ndim < 2:
         raise GeonormError("An image needs two dimensions, rows and columns, and this one has fewer.")
     if "y" in largest.dims and "x" in largest.dims:
         return "y", "x"
     roles = {axis_role(largest, name): name for name in largest.dims}
-    return (roles["y"], roles["x"]) if "y" in roles and "x" in roles else (largest.dims[-2], largest.dims[-1])
+    if "y" in roles and "x" in roles:
+        return roles["y"], roles["x"]
+    for longitude in position_names(layer, "longitude"):
+        if (own := _long_dimensions(layer[longitude])) and set(own) <= set(largest.dims):
+            row, column = (name for name in largest.dims if name in own)
+            return row, column
+    return largest.dims[-2], largest.dims[-1]
+
+
+def _long_dimensions(positions: xr.DataArray) -> tuple[Hashable, ...]:
+    """Its rows and columns, if any other dimension, such as the time of one granule, has only one step."""
+    found = positions.dims if positions.ndim == 2 else tuple(name for name, size in positions.sizes.items() if size > 1)
+    return found if len(found) == 2 else ()
+
+
+def position_names(layer: Layer, kind: str) -> list[Hashable]:
+    """The variables that hold a "longitude" or a "latitude" for each pixel, by CF's marks or by their names."""
+    variables = layer.variables if isinstance(layer, xr.Dataset) else layer.coords.variables
+    aliases, direction = _POSITIONS[kind]
+    ranks = {
+        name: (name in layer.coords, str(name).lower() in aliases, value.attrs.get("standard_name") == kind)
+        for name, value in variables.items()
+        if value.ndim >= 2
+        and (
+            str(name).lower() in aliases
+            or value.attrs.get("standard_name") == kind
+            or compass_direction(value.attrs.get("units")) == direction
+        )
+    }
+    return sorted(ranks, key=ranks.__getitem__, reverse=True)
+
+
+def swath_names(layer: Layer) -> list[Hashable]:
+    """The longitudes and latitudes of the layer's own pixels; or none."""
+    dimensions, names = set(pixel_dimensions(layer)), []
+    for kind in _POSITIONS:
+        names += [name for name in position_names(layer, kind) if {*_long_dimensions(layer[name])} == dimensions][:1]
+    return names if len(names) == 2 else []
 
 
 def axis_role(layer: Layer, dimension: Hashable) -> str | None:
@@ -117,15 +157,22 @@ def bands(layer: Layer) -> Iterator[xr.DataArray]:
     """The variables that have both rows and columns, with those two dimensions last."""
     dimensions = pixel_dimensions(layer)
     for array in [layer] if isinstance(layer, xr.DataArray) else _with_positions(layer).data_vars.values():
-        if set(dimensions) <= set(array.dims):
+        if set(dimensions) <= set(array.dims) and (array is layer or array.dtype.kind not in "OSUT"):
             yield array.transpose(..., *dimensions)
 
 
 def _with_positions(dataset: xr.Dataset) -> xr.Dataset:
-    """xarray leaves a grid mapping among the data, where a band that is taken out would lose it."""
+    """xarray leaves a grid mapping or a swath's positions among the data, where a band would not take them along."""
     marks = {"crs_wkt", "grid_mapping_name", "spatial_ref"}
     names = [name for name, value in dataset.variables.items() if value.size == 1 and marks & value.attrs.keys()]
+    # On a grid, longitudes and latitudes are bands like any others.
+    if len(dataset.data_vars) > 2 and not names and not any(_is_axis(dataset, name) for name in dataset.indexes):
+        names = swath_names(dataset)
     return dataset if all(name in dataset.coords for name in names) else dataset.set_coords(names)
+
+
+def _is_axis(dataset: xr.Dataset, name: Hashable) -> bool:
+    return axis_role(dataset, name) is not None and bool(dataset[name].attrs or name not in ("y", "x"))
 
 
 def all_bands(image: Image) -> list[xr.DataArray]:
@@ -177,6 +224,7 @@ def decoded(array: xr.DataArray, nodata: Sequence[float] = (), from_file: bool =
     untouched, unless they come `from_file`, whose infinities too become NaN.
     """
     name = str(array.name or "the image")
+    array = _in_seconds(array) if array.dtype.kind in "mM" else array
     if array.dtype.kind not in "biuf":
         raise GeonormError(f"{array.name or 'The image'} holds {array.dtype} values; real numbers are needed.")
     if (by_band := _decoded_by_band(array)) is not None:
@@ -196,6 +244,14 @@ def decoded(array: xr.DataArray, nodata: Sequence[float] = (), from_file: bool =
     storage = {} if _BY_BAND & encoding.keys() else _storage(decoding, encoding, "_Unsigned" in array.attrs)
     result.encoding = kept | (storage if from_file and not decoding.masks else keeping_nodata(storage))
     return result
+
+
+def _in_seconds(times: xr.DataArray) -> xr.DataArray:
+    """As a file has them: numbers with a unit."""
+    dated = times.dtype.kind == "M"
+    result = times.copy(deep=False, data=(times.data - np.zeros((), times.dtype)) / np.timedelta64(1, "s"))
+    result.encoding = {}
+    return result.assign_attrs(units="seconds since 1970-01-01" if dated else "seconds")
 
 
 def _decode(block: np.ndarray, decoding: Decoding) -> np.ndarray:

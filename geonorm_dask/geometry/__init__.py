@@ -1,5 +1,6 @@
-"""Grids, views of the Earth, sensor models, mappings between pixels, and shorelines."""
+"""Where pixels are: the Earth, map grids, sensors, and the mappings between them."""
 
-from geonorm_dask.geometry.locating import Locator, ground_model
+from geonorm_dask.geometry.locating import Locator, attach, ground_model
+from geonorm_dask.geometry.sensor import Sensor
 
-__all__ = ["Locator", "ground_model"]
+__all__ = ["Locator", "Sensor", "attach", "ground_model"]

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from dask.base import tokenize
@@ -10,7 +9,7 @@ from scipy.ndimage import map_coordinates
 
 from geonorm_dask.geometry.earth.crs import Pair
 from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.mapping import GroundModel
+from geonorm_dask.geometry.interface import Geometry
 
 # Knots over which a surface fades.
 _MARGIN = 16
@@ -57,32 +56,49 @@ class Correction:
         wanted, inverse = np.array([rows, columns], np.float64), np.linalg.inv(self.affine[:, :2])
         found = np.zeros_like(wanted)
         for _ in range(1 if self.local is None else 10):
-            found = found + np.tensordot(inverse, wanted - self.locate(found[0], found[1]), 1)
+            found = found + _times(inverse, wanted - self.locate(found[0], found[1]))
         return found[0], found[1]
+
+    def true_places(self, frame: Grid, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
+        """Of what the image's own geometry has at these places."""
+        return frame.to_crs(*self.invert(*frame.from_crs(x, y, wkt)), wkt)
+
+    def applied_to(self, geometry: Geometry, frame: Grid) -> "CorrectedModel":
+        return CorrectedModel(geometry, frame, self)
+
+    def __dask_tokenize__(self) -> str:
+        return str(tokenize(self.affine, self.local and (self.local.knots, self.local.origin, self.local.spacing)))
 
 
 @dataclass(frozen=True, eq=False)
-class CorrectedModel:
-    """A ground model with a correction that was measured in the pixels of `frame`."""
+class CorrectedModel(Geometry):
+    """A geometry with a correction that was measured in the pixels of `frame`."""
 
-    model: GroundModel
+    model: Geometry
     frame: Grid
     correction: Correction
 
-    def __dask_tokenize__(self) -> Any:
-        local = self.correction.local
-        return tokenize(
-            self.model, self.frame, self.correction.affine, local and (local.knots, local.origin, local.spacing)
-        )
+    @property
+    def uncorrected(self) -> Geometry:
+        return self.model
+
+    @property
+    def spacing(self) -> int:  # type: ignore[override]
+        return self.model.spacing
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.model.shape
 
-    def from_ground(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
-        nominal = self.correction.locate(*self.frame.from_ground(x, y, wkt))
-        return self.model.from_ground(*self.frame.to_map(*nominal), self.frame.wkt)
+    def from_crs(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
+        nominal = self.correction.locate(*self.frame.from_crs(x, y, wkt))
+        return self.model.from_crs(*self.frame.to_map(*nominal), self.frame.wkt)
 
-    def to_ground(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair:
-        nominal = self.frame.from_ground(*self.model.to_ground(rows, columns, self.frame.wkt), self.frame.wkt)
-        return self.frame.to_ground(*self.correction.invert(*nominal), wkt)
+    def to_crs(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair:
+        nominal = self.frame.from_crs(*self.model.to_crs(rows, columns, self.frame.wkt), self.frame.wkt)
+        return self.frame.to_crs(*self.correction.invert(*nominal), wkt)
+
+
+def _times(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    # Not a matrix product: BLAS rounds differently for different array lengths, and so for different chunks.
+    return np.array([a * vectors[0] + b * vectors[1] for a, b in matrix])

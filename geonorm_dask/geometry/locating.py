@@ -1,38 +1,44 @@
-"""One interface to every geometry: from pixels to the ground, and back."""
+"""`ground_model` and `attach`: asking any image where its pixels lie, and telling it."""
 
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import Image, all_bands, band_positions
-from geonorm_dask.geometry.earth.crs import Pair, geostationary, to_wkt
-from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.mapping import GroundModel
-from geonorm_dask.geometry.metadata import read_geometry, source_geometry
-from geonorm_dask.geometry.sensors.disk.view import DiskView
-from geonorm_dask.geometry.sensors.radar import RadarView
-from geonorm_dask.geometry.sensors.rpc import RpcView
-from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
-from geonorm_dask.geometry.sensors.swath.coordinates import Swath
-from geonorm_dask.geometry.sensors.swath.points import SwathPoints
+from geonorm_dask.core.images import (
+    AnyImage,
+    Image,
+    Layer,
+    all_bands,
+    band_positions,
+    layers,
+    map_layers,
+    pixel_shape,
+    with_history,
+)
+from geonorm_dask.geometry.attached import Attached
+from geonorm_dask.geometry.earth.crs import Pair, to_wkt
+from geonorm_dask.geometry.interface import Geometry
+from geonorm_dask.geometry.metadata import source_geometry, with_geometry
+from geonorm_dask.geometry.sensor import Sensor
+from geonorm_dask.geometry.spare_rpc import spare_rpc
 
 
 @dataclass(frozen=True)
 class Locator:
     """Both methods take numbers or arrays, and give NaN where there is no answer."""
 
-    _model: GroundModel
+    _model: Geometry
 
     def to_ground(self, rows: Any, columns: Any, crs: Any = "EPSG:4326") -> Pair:
         """Longitude and latitude, or else x and y."""
-        return _called(self._model.to_ground, rows, columns, crs)
+        return _called(self._model.to_crs, rows, columns, crs)
 
     def from_ground(self, x: Any, y: Any, crs: Any = "EPSG:4326") -> Pair:
         """Rows and columns, which may lie outside the image. Of overlapping scans, the one that sees the point best."""
-        return _called(self._model.from_ground, x, y, crs)
+        return _called(self._model.from_crs, x, y, crs)
 
 
 def _called(method: Any, first: Any, second: Any, crs: Any) -> Pair:
@@ -51,7 +57,7 @@ def ground_model(data: Image, band: str | int | None = None, *, height: float | 
     band
         A name, or a number from 1. By default the first.
     height
-        For an RPC or raw scans: the ground's metres above the ellipsoid. By default the RPC's middle height, or 0.
+        For a sensor model: the ground's metres above the ellipsoid. By default an RPC's middle height, or else 0.
 
     Examples
     --------
@@ -62,21 +68,41 @@ def ground_model(data: Image, band: str | int | None = None, *, height: float | 
     """
     arrays = all_bands(data)
     array = arrays[0 if band is None else band_positions([str(array.name) for array in arrays], [band])[0]]
-    model: Any = source_geometry(array)
-    if isinstance(model, RawFrame):
-        model = model.view(array)
-    elif isinstance(model, Swath):
-        model = SwathPoints(model)
-    elif isinstance(model, Grid) and geostationary(model.wkt):
-        model = DiskView(model)
-    if height is not None and not isinstance(model, RadarView | RpcView | ScanView):
-        raise GeonormError("A height is used only with an RPC or raw scans. This image is placed without heights.")
-    return Locator(model if height is None else replace(model, height=float(height)))
+    model = source_geometry(array) if height is None else geometry_over_terrain(array).at_height(float(height))
+    return Locator(model.disk or model)
 
 
-def model_of(band: xr.DataArray) -> Any:
-    """The band's ground model, or None if it has none that is cheap to invert."""
-    geometry = read_geometry(band)
-    if isinstance(geometry, RawFrame):
-        return geometry.view(band)
-    return geometry if isinstance(geometry, Grid | DiskView | RpcView) else None
+def geometry_over_terrain(layer: Layer) -> Geometry:
+    """For one who gives heights, and so means any RPC that the image has beside its grid."""
+    return spare_rpc(layer) or source_geometry(layer)
+
+
+def attach(data: AnyImage, sensor: Sensor) -> AnyImage:
+    """The image, placed by a sensor of your own in place of any geometry that it had. Its pixels stay lazy.
+
+    Parameters
+    ----------
+    data
+        The whole image, whose first pixel is the sensor's row 0 and column 0. Crop it afterwards.
+    sensor
+        An instance of a subclass of `geonorm_dask.geometry.Sensor`. It is copied, so later changes to it do no harm.
+
+    Examples
+    --------
+    >>> import geonorm_dask as gn
+    >>> class Chart(gn.geometry.Sensor):
+    ...     def to_ground(self, rows, columns, heights):
+    ...         return 10 + columns / 100, 50 - rows / 100
+    >>> gn.warp(gn.attach(gn.open("disk.png"), Chart()), crs="EPSG:4326", resolution=0.1).shape
+    (91, 91)
+    """
+    if not isinstance(sensor, Sensor):
+        given = f"the class {sensor.__name__} itself" if isinstance(sensor, type) else type(sensor).__name__
+        raise GeonormError(f"Expected an instance of a subclass of geonorm_dask.geometry.Sensor, not {given}.")
+    shapes = {pixel_shape(layer) for layer in layers(data)}
+    if len(shapes) > 1:
+        raise GeonormError("The tree's grids differ in size, so one sensor cannot place them. Attach one to each.")
+    geometry = Attached.of(copy.deepcopy(sensor), shapes.pop())
+    geometry.whole.check()
+    result = map_layers(data, lambda layer: with_geometry(layer, geometry).transpose(..., "y", "x"))
+    return with_history(result, f"attach {type(sensor).__name__}")

@@ -2,25 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.earth.crs import Pair
 from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.sensors.disk.view import DiskView
-
-
-class GroundModel(Protocol):
-    """What places an image's pixels on the Earth. Where there is no answer, it gives NaN."""
-
-    @property
-    def shape(self) -> tuple[int, int]: ...
-
-    def to_ground(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair: ...
-
-    def from_ground(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair: ...
+from geonorm_dask.geometry.interface import Geometry
 
 
 class Mapping(ABC):
@@ -50,20 +38,24 @@ class Reprojection(Mapping):
     """From a map grid, through the ground, into the source."""
 
     target: Grid
-    source: GroundModel
+    source: Geometry
 
     @property
     def wraps(self) -> bool:
-        return isinstance(self.source, Grid) and self.source.wraps
+        return self.source.wraps
+
+    @property
+    def spacing(self) -> int:
+        return self.source.spacing
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> Pair:
-        return self.source.from_ground(*self.target.to_map(rows, columns), self.target.wkt)
+        return self.source.from_crs(*self.target.to_map(rows, columns), self.target.wkt)
 
 
-def reprojection(target: Grid, source: GroundModel) -> Reprojection:
-    if isinstance(source, Grid) and crs.geostationary(source.wkt) and not crs.same(source.wkt, target.wkt):
+def reprojection(target: Grid, source: Geometry) -> Reprojection:
+    if (disk := source.disk) and not crs.same(disk.grid.wkt, target.wkt):
         # Faster than PROJ, whose spherical form also projects the far side of the Earth.
-        source = DiskView(source)
+        source = disk
     return Reprojection(target, source)
 
 

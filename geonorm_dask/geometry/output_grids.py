@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,30 +9,23 @@ import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import axis_role, layers
-from geonorm_dask.core.limits import GRID_PIXELS, GRID_SIDE
+from geonorm_dask.core.limits import GRID_SIDE, LAZY_PIXELS
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
-from geonorm_dask.geometry.earth.frames import surface_points
-from geonorm_dask.geometry.grids.areas import grid_of_area, open_area
+from geonorm_dask.geometry.grids.areas import OpenArea, grid_of_area, open_area
 from geonorm_dask.geometry.grids.axes import own_axes
 from geonorm_dask.geometry.grids.grid import Bounds, Grid
-from geonorm_dask.geometry.metadata import placed_geometry
+from geonorm_dask.geometry.interface import Geometry
+from geonorm_dask.geometry.metadata import source_geometry
 from geonorm_dask.geometry.sensors.disk.limb_plane import LimbPlane
-from geonorm_dask.geometry.sensors.disk.picture import Picture
 from geonorm_dask.geometry.sensors.disk.view import DRIFT_SPAN, DiskView
-from geonorm_dask.geometry.sensors.rpc import RpcView
-from geonorm_dask.geometry.sensors.scanner.overhead import disk_view, is_high, perspective_crs
-from geonorm_dask.geometry.sensors.scanner.view import ScanView
 from geonorm_dask.geometry.sensors.swath.survey import SwathSurvey
 
 Resolution = float | Sequence[float] | None
-Source = Grid | DiskView | RpcView | ScanView
 
 # A grid this many times larger than its source means that the projection is blowing up.
 _RUNAWAY = 12
 _SAMPLES = 129
-# Metres across which one UTM zone serves.
-_ONE_ZONE = 8e5
 _DISK_DEGREES = math.degrees(DRIFT_SPAN)
 
 
@@ -41,12 +33,14 @@ class _TooLargeError(GeonormError):
     pass
 
 
-def check_request(geometry: Any, like: Any, projection: Any, resolution: Resolution, bounds: Any) -> None:
+def check_request(
+    geometry: Geometry | None, like: Any, projection: Any, resolution: Resolution, bounds: Any, most: int
+) -> None:
     """Refuse before any measuring a grid that no correction could make sensible."""
     if open_area(like):
         return
     if like is not None:
-        choose_grid(geometry, like, projection, resolution, bounds)
+        grid_like(like, projection, resolution, bounds)
         return
     if projection is not None:
         wkt = crs.to_wkt(projection)
@@ -54,30 +48,47 @@ def check_request(geometry: Any, like: Any, projection: Any, resolution: Resolut
     if resolution is None:
         return
     _checked_resolution(resolution)
+    if geometry is None or geometry.mesh:
+        return
+    if (view := geometry.earth_view) and not geometry.placed:
+        geometry = view.grid_for(dict.fromkeys(view.frame_guess, _DISK_DEGREES))
     try:
-        if isinstance(geometry, Grid | DiskView | Picture):
-            nominal = geometry.nominal_grid(_DISK_DEGREES, _DISK_DEGREES) if isinstance(geometry, Picture) else geometry
-            choose_grid(nominal, None, projection, resolution, bounds)
-        elif isinstance(geometry, RpcView | ScanView):
-            grid_for_sensor([geometry], projection, resolution, bounds)
+        grid = choose_grid(geometry, None, projection, resolution, bounds)
+        _check_size(grid.wkt, grid.shape, grid.resolution[0], most)
     except GeonormError as error:
         if isinstance(error, _TooLargeError):  # anything else may look different once the image is navigated
             raise
 
 
 def choose_grid(
-    source: Grid | DiskView,
+    source: Geometry,
     like: Any = None,
     projection: Any = None,
     resolution: Resolution = None,
     bounds: Sequence[float] | None = None,
+    heights: Callable[[], Sequence[float]] | None = None,
 ) -> Grid:
-    """The grid of `like`, or else one that covers the source at its native resolution."""
+    """The grid of `like`, or else one that covers the source at its native resolution.
+
+    It computes only for a swath, and for the lowest and highest `heights` if the bounds depend on them.
+    """
+    if projection is resolution is bounds is None and (area := open_area(like)):
+        return _sized(area, choose_grid(source, None, area.wkt, area.resolution, area.bounds, heights))
     if like is not None:
-        if not (projection is None and resolution is None and bounds is None):
-            raise GeonormError("`like` fixes the whole grid: leave out `crs`, `resolution` and `bounds`.")
-        return grid_for_open_area(like, partial(choose_grid, source, None)) or _grid_like(like)
-    nominal = source.grid if isinstance(source, DiskView) else source
+        return grid_like(like, projection, resolution, bounds)
+    if disk := source.overhead:
+        return choose_grid(disk, None, disk.perspective_crs if projection is None else projection, resolution, bounds)
+    if swath := source.mesh:
+        return _grid_for_swath(swath.survey, projection, resolution, bounds)
+    if nominal := source.map_grid:
+        return _grid_for_map(source, nominal, projection, resolution, bounds)
+    views = [source.at_height(height) for height in heights()] if heights and bounds is None else [source]
+    return _grid_for_sensor(views, projection, resolution, bounds)
+
+
+def _grid_for_map(
+    source: Geometry, nominal: Grid, projection: Any, resolution: Resolution, bounds: Sequence[float] | None
+) -> Grid:
     wkt = nominal.wkt if projection is None else crs.to_wkt(projection)
     unchanged = crs.same(wkt, nominal.wkt) and not nominal.rotated
     sizes = None if resolution is None else _checked_resolution(resolution)
@@ -86,22 +97,19 @@ def choose_grid(
         sizes = sizes or (nominal.resolution if unchanged else _native_resolution(source, wkt, box))
         return _covering(wkt, box, sizes)
     if unchanged and sizes is None:
-        return _own_grid(source)
-    if unchanged and sizes and isinstance(source, Grid):
-        return _covering(wkt, source.bounds, sizes)
+        return _own_grid(source, nominal)
+    if unchanged and sizes and source is nominal:
+        return _covering(wkt, nominal.bounds, sizes)
     box = _footprint(source, wkt)
     sizes = sizes or _native_resolution(source, wkt, box)
     return _covering(wkt, _snapped(box, sizes, wkt), sizes)
 
 
-def grid_for_sensor(
-    views: Sequence[RpcView | ScanView], projection: Any, resolution: Resolution, bounds: Sequence[float] | None
+def _grid_for_sensor(
+    views: Sequence[Geometry], projection: Any, resolution: Resolution, bounds: Sequence[float] | None
 ) -> Grid:
     """A grid that covers the image at each of the views' heights."""
-    if isinstance(views[0], ScanView) and is_high(views[0]):
-        disk = disk_view(views[0])
-        return choose_grid(disk, None, perspective_crs(disk) if projection is None else projection, resolution, bounds)
-    wkt = crs.to_wkt(_usual_crs(views[0]) if projection is None else projection)
+    wkt = crs.to_wkt(views[0].usual_crs if projection is None else projection)
     box = (
         _checked_bounds(bounds, wkt)
         if bounds is not None
@@ -111,17 +119,7 @@ def grid_for_sensor(
     return _covering(wkt, box if bounds is not None else _snapped(box, sizes, wkt), sizes)
 
 
-def _usual_crs(view: RpcView | ScanView) -> str:
-    """The UTM zone of the image's middle if the image is small enough, and else longitude and latitude."""
-    rows, columns = (np.array([[0.5, 0, 0, 1, 1], [0.5, 0, 1, 0, 1]]).T * np.subtract(view.shape, 1)).T
-    longitude, latitude = view.to_ground(rows, columns, LONGITUDE_LATITUDE)
-    points = surface_points(longitude, latitude, LONGITUDE_LATITUDE)
-    if not np.linalg.norm(points - points[0], axis=1).max() < _ONE_ZONE / 2:
-        return LONGITUDE_LATITUDE
-    return f"EPSG:{(32601 if latitude[0] >= 0 else 32701) + int((longitude[0] + 180) % 360 // 6)}"
-
-
-def grid_for_swath(
+def _grid_for_swath(
     survey: SwathSurvey, projection: Any, resolution: Resolution, bounds: Sequence[float] | None
 ) -> Grid:
     wkt = LONGITUDE_LATITUDE if projection is None else crs.to_wkt(projection)
@@ -142,11 +140,22 @@ def grid_for_swath(
     return grid
 
 
-def grid_for_open_area(like: object, choose: Callable[[str, Resolution, Sequence[float] | None], Grid]) -> Grid | None:
-    """The grid of a `DynamicAreaDefinition`, if `like` is one. `choose` settles what that leaves to the image."""
-    if (area := open_area(like)) is None:
-        return None
-    grid = choose(area.wkt, area.resolution, area.bounds)
+def grid_for_picture(view: DiskView, bounds: Sequence[float] | None) -> Grid:
+    """Square pixels of a round angle, so that a station's successive frames share one grid."""
+    angle = min(view.pixel_angles)
+    digits = 2 - math.floor(math.log10(angle))
+    size = round(angle, digits) * view.projection.height
+    if bounds is None:
+        # The Earth's whole disk where the picture holds it, and else the part that it does.
+        box = choose_grid(view, resolution=size).bounds
+        radius = DiskView(view.grid).disk_radius * view.projection.height
+        half = math.ceil(radius / size) * size
+        whole = np.array([-half, -half, half, half])
+        bounds = np.where(np.abs(np.subtract(box, whole)) < 0.02 * half, whole, box).tolist()
+    return choose_grid(view, resolution=size, bounds=bounds)
+
+
+def _sized(area: OpenArea, grid: Grid) -> Grid:
     if area.shape is None:
         return grid
     west, south, east, north = area.bounds or grid.bounds
@@ -154,7 +163,9 @@ def grid_for_open_area(like: object, choose: Callable[[str, Resolution, Sequence
     return Grid.north_up(area.wkt, west, north, sizes, area.shape)
 
 
-def _grid_like(like: Any) -> Grid:
+def grid_like(like: Any, *others: object) -> Grid:
+    if any(other is not None for other in others):
+        raise GeonormError("`like` fixes the whole grid: leave out `crs`, `resolution` and `bounds`.")
     if isinstance(like, Grid):
         return like
     if not isinstance(like, xr.DataArray | xr.Dataset | xr.DataTree):
@@ -163,10 +174,11 @@ def _grid_like(like: Any) -> Grid:
         axes = [name for name in like.sizes if axis_role(like, name)]
         like = like.assign(blank=(axes, np.broadcast_to(0, [like.sizes[name] for name in axes])))
     try:
-        geometry = placed_geometry(layers(like)[0])
+        if (grid := source_geometry(layers(like)[0]).map_grid) is None:
+            raise GeonormError("The image is in its sensor's geometry, not on a grid. Put it on one with `warp`.")
     except GeonormError as error:
         raise GeonormError(f"`like` cannot serve as the output grid. {error}") from error
-    return own_axes(layers(like)[0], geometry.grid if isinstance(geometry, DiskView) else geometry)
+    return own_axes(layers(like)[0], grid)
 
 
 def _checked_resolution(resolution: float | Sequence[float]) -> tuple[float, float]:
@@ -192,14 +204,18 @@ def _checked_bounds(bounds: Sequence[float], wkt: str) -> Bounds:
 def _covering(wkt: str, box: Bounds, sizes: tuple[float, float]) -> Grid:
     west, south, east, north = box
     height, width = (north - south) / sizes[1], (east - west) / sizes[0]
-    if height * width > GRID_PIXELS or max(height, width) > GRID_SIDE:
-        raise _TooLargeError(
-            f"A resolution of {sizes[0]:g} makes a grid of {height:,.0f} x {width:,.0f} pixels; the limit is "
-            f"{GRID_PIXELS:.0e}, and {GRID_SIDE:,} a side. The resolution is in the CRS's units "
-            f"({crs.parse(wkt).axis_info[0].unit_name}): make it coarser, or give smaller bounds."
-        )
+    _check_size(wkt, (height, width), sizes[0], LAZY_PIXELS)
     shape = max(math.ceil(height - 1e-6), 1), max(math.ceil(width - 1e-6), 1)
     return Grid.north_up(wkt, west, north, sizes, shape)
+
+
+def _check_size(wkt: str, shape: tuple[float, float], resolution: float, most: int) -> None:
+    if math.prod(shape) > most or max(shape) > GRID_SIDE:
+        raise _TooLargeError(
+            f"A resolution of {resolution:g} makes a grid of {shape[0]:,.0f} x {shape[1]:,.0f} pixels; the limit is "
+            f"{most:.0e}, and {GRID_SIDE:,} a side. The resolution is in the CRS's units "
+            f"({crs.parse(wkt).axis_info[0].unit_name}): make it coarser, or give smaller bounds."
+        )
 
 
 def _snapped(box: Bounds, sizes: tuple[float, float], wkt: str) -> Bounds:
@@ -213,11 +229,11 @@ def _snapped(box: Bounds, sizes: tuple[float, float], wkt: str) -> Bounds:
     return west, south, east, north
 
 
-def _own_grid(source: Grid | DiskView) -> Grid:
+def _own_grid(source: Geometry, nominal: Grid) -> Grid:
     """The source's own pixels, north up; moved by whole pixels if a correction took the Earth out of them."""
-    if isinstance(source, Grid):
-        return source.upright()
-    grid = source.grid.upright()
+    grid = nominal.upright()
+    if source is nominal:
+        return grid
     west, south, east, north = _footprint(source, grid.wkt)
     rows, columns = grid.from_map(np.array([west, east]), np.array([north, south]))
     spans = []
@@ -227,29 +243,28 @@ def _own_grid(source: Grid | DiskView) -> Grid:
     return grid.part(spans[0][0], spans[1][0], (spans[0][1], spans[1][1]))
 
 
-def _samples(source: Source) -> Pair:
+def _samples(source: Geometry) -> Pair:
     """Pixels all over the source, with its edges and the limb sampled densely."""
     height, width = source.shape
     coarse, fine = np.linspace(0, 1, _SAMPLES), np.linspace(0, 1, 8 * _SAMPLES)
     down, across = (part.ravel() for part in np.meshgrid(coarse, coarse, indexing="ij"))
     rows = np.concatenate([down, fine, fine, 0 * fine, 0 * fine + 1]) * height - 0.5
     columns = np.concatenate([across, 0 * fine, 0 * fine + 1, fine, fine]) * width - 0.5
-    if isinstance(source, RpcView | ScanView) or (isinstance(source, Grid) and not crs.geostationary(source.wkt)):
+    if (view := source.disk) is None:
         return rows, columns
-    view = DiskView(source) if isinstance(source, Grid) else source
     limb = LimbPlane(view).to_pixels(np.linspace(0, 2 * np.pi, 2881), 1 - 1e-9)
     inside = _inside(source, *limb)
     return np.concatenate([rows, limb[0][inside]]), np.concatenate([columns, limb[1][inside]])
 
 
-def _inside(source: Source, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _inside(source: Geometry, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     height, width = source.shape
     return np.asarray((abs(rows + 0.5 - height / 2) <= height / 2) & (abs(columns + 0.5 - width / 2) <= width / 2))
 
 
-def _footprint(source: Source, wkt: str) -> Bounds:
+def _footprint(source: Geometry, wkt: str) -> Bounds:
     rows, columns = _samples(source)
-    x, y = source.to_ground(rows, columns, wkt)
+    x, y = source.to_crs(rows, columns, wkt)
     seen = np.isfinite(x) & np.isfinite(y)
     if not seen.any():
         raise GeonormError(f"No part of the image is on the Earth as {crs.describe(wkt)} shows it.")
@@ -260,7 +275,7 @@ def _footprint(source: Source, wkt: str) -> Bounds:
         return _with_visible_limb(source, wkt, box)
     size = _native_resolution(source, wkt, box)[0]
     if (box[2] - box[0]) * (box[3] - box[1]) > _RUNAWAY * size**2 * math.prod(source.shape):
-        useful = seen & _well_projected(wkt, *source.to_ground(rows, columns, LONGITUDE_LATITUDE))
+        useful = seen & _well_projected(wkt, *source.to_crs(rows, columns, LONGITUDE_LATITUDE))
         if useful.sum() > 3:
             return _box(x[useful], y[useful])
     return box
@@ -270,11 +285,11 @@ def _box(x: np.ndarray, y: np.ndarray) -> Bounds:
     return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
 
-def _with_visible_limb(source: Source, wkt: str, box: Bounds) -> Bounds:
+def _with_visible_limb(source: Geometry, wkt: str, box: Bounds) -> Bounds:
     """Add the part of the target's limb that the source covers, which sparse samples fall short of."""
     unit = Grid.north_up(wkt, 0, 0, (1, 1), (1, 1))
     x, y = unit.to_map(*LimbPlane(DiskView(unit)).to_pixels(np.linspace(0, 2 * np.pi, 721), 1 - 1e-4))
-    covered = _inside(source, *source.from_ground(x, y, wkt))
+    covered = _inside(source, *source.from_crs(x, y, wkt))
     return _box(np.append(x[covered], box[::2]), np.append(y[covered], box[1::2]))
 
 
@@ -290,10 +305,10 @@ def _well_projected(wkt: str, longitude: np.ndarray, latitude: np.ndarray) -> np
     return np.asarray(metres < 4 * step * 111e3)
 
 
-def _geographic_box(source: Source, longitude: np.ndarray, latitude: np.ndarray, wkt: str) -> Bounds:
+def _geographic_box(source: Geometry, longitude: np.ndarray, latitude: np.ndarray, wkt: str) -> Bounds:
     """The shortest span of longitude that holds the points; it may run past 180 degrees."""
     poles = np.array([-90.0, 90.0])
-    covered = poles[_inside(source, *source.from_ground(np.zeros(2), poles, wkt))]
+    covered = poles[_inside(source, *source.from_crs(np.zeros(2), poles, wkt))]
     return _shortest_box(longitude, np.concatenate([latitude, covered]))
 
 
@@ -307,14 +322,14 @@ def _shortest_box(longitude: np.ndarray, latitude: np.ndarray) -> Bounds:
     return west, float(latitude.min()), west + 360 - float(gaps[widest]), float(latitude.max())
 
 
-def _native_resolution(source: Source, wkt: str, box: Bounds) -> tuple[float, float]:
+def _native_resolution(source: Geometry, wkt: str, box: Bounds) -> tuple[float, float]:
     """A square pixel as fine as the source's finer axis, near the middle of what is asked for."""
     rows, columns = _samples(source)
-    x, y = source.to_ground(rows, columns, wkt)
+    x, y = source.to_crs(rows, columns, wkt)
     geographic = crs.parse(wkt).is_geographic
     lengths = []
     for down, right in ((0.1, 0.0), (0.0, 0.1)):
-        east, north = np.subtract(source.to_ground(rows + down, columns + right, wkt), (x, y))
+        east, north = np.subtract(source.to_crs(rows + down, columns + right, wkt), (x, y))
         lengths.append(10 * np.hypot((east + 180) % 360 - 180 if geographic else east, north))
     finer = np.minimum(*lengths)
     usable = finer > 0

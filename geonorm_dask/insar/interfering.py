@@ -12,11 +12,11 @@ from geonorm_dask.core.blocks import Window, grown, map_tiles
 from geonorm_dask.core.compiling import kernel
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import decoded, lazy_pixels, with_history
+from geonorm_dask.geometry.interface import HEIGHTS
 from geonorm_dask.geometry.metadata import with_geometry
 from geonorm_dask.geometry.sensors.radar import RadarView
 from geonorm_dask.insar.filtering import PATCH, goldstein
 from geonorm_dask.insar.relief import MASK, dem_in_radar, radar_view
-from geonorm_dask.warping.terrain import HEIGHTS
 
 _SIDE, _NODE_SPACING, _TAPS = 512, 16, 8
 _LEAST_LOOKS = 5

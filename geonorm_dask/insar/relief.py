@@ -13,9 +13,10 @@ from geonorm_dask.core.images import layers
 from geonorm_dask.core.voids import nearest_filled
 from geonorm_dask.geometry.earth import frames
 from geonorm_dask.geometry.grids.grid import Grid
+from geonorm_dask.geometry.interface import HEIGHTS
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 from geonorm_dask.geometry.sensors.radar import RadarView
-from geonorm_dask.warping.terrain import HEIGHTS, Terrain
+from geonorm_dask.warping.terrain import Terrain
 
 CLEAR, LAYOVER, SHADOW, UNKNOWN = range(4)
 MASK = {"flag_values": [CLEAR, LAYOVER, SHADOW, UNKNOWN], "flag_meanings": "clear layover shadow no_dem"}
@@ -67,8 +68,8 @@ def _feet(view: RadarView, tile: Window) -> np.ndarray:
 
 def _under(view: RadarView, tile: Window, grid: Grid) -> Window:
     rows, columns = np.linspace(tile.top, tile.bottom, 3)[:, None], _feet(view, tile)[[0, -1]]
-    x, y = view.to_ground(rows, np.linspace(columns[0], columns[1] + _NODE_SPACING, 5), grid.wkt)
-    found = np.reshape(grid.from_ground(x.ravel(), y.ravel(), grid.wkt), (2, -1))
+    x, y = view.to_crs(rows, np.linspace(columns[0], columns[1] + _NODE_SPACING, 5), grid.wkt)
+    found = np.reshape(grid.from_crs(x.ravel(), y.ravel(), grid.wkt), (2, -1))
     if not np.isfinite(found).all():
         raise GeonormError("The radar's ranges do not reach the ground, or the DEM's CRS. Check them and the orbit.")
     (top, left), (bottom, right) = found.min(axis=1).astype(int).tolist(), found.max(axis=1).astype(int).tolist()
@@ -114,7 +115,7 @@ def _tile(*arguments: Any) -> np.ndarray:
 
 
 def _in_window(grid: Grid, window: Window, points: np.ndarray) -> np.ndarray:
-    found = grid.from_ground(*frames.map_coordinates_of(points.reshape(-1, 3), grid.wkt), grid.wkt)
+    found = grid.from_crs(*frames.map_coordinates_of(points.reshape(-1, 3), grid.wkt), grid.wkt)
     return np.asarray(np.reshape(found, (2, *points.shape[:2])) - np.reshape([window.top, window.left], (2, 1, 1)))
 
 

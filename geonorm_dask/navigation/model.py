@@ -1,7 +1,7 @@
 """The parameters that navigation fits, and the view that they describe."""
 
 import math
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,9 @@ from geonorm_dask.core.fitting import Unknown, Values, derivatives
 from geonorm_dask.core.images import Layer
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
-from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.sensors.disk.picture import Picture, Viewpoint
-from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
+from geonorm_dask.geometry.sensors.disk.picture import Picture
+from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing, Viewpoint
 
 POINTING_NAMES = tuple(field.name for field in fields(Pointing))
 
@@ -45,14 +44,14 @@ class ViewModel:
                 "The image has no header that says where it was taken from. "
                 "Give the satellite's --longitude DEG or its name with --satellite."
             )
-        if isinstance(geometry, Grid) and not crs.geostationary(geometry.wkt):
+        if view := geometry.earth_view:
+            return cls(view)
+        if grid := geometry.map_grid:
             raise GeonormError(
-                f"The image is already a map in {crs.describe(geometry.wkt)}, not a view of the Earth's disk, "
+                f"The image is already a map in {crs.describe(grid.wkt)}, not a view of the Earth's disk, "
                 "so it cannot be navigated. Use `warp` to reproject it."
             )
-        if not isinstance(geometry, Grid | DiskView | Picture):
-            raise GeonormError("A swath or an image with an RPC is not a view of the disk. Use `warp` to place it.")
-        return cls(DiskView(geometry) if isinstance(geometry, Grid) else geometry)
+        raise GeonormError("A swath or an image with an RPC is not a view of the disk. Use `warp` to place it.")
 
     @classmethod
     def whole_disk(
@@ -65,10 +64,7 @@ class ViewModel:
 
     @property
     def viewpoint(self) -> Viewpoint:
-        if isinstance(self.nominal, Picture):
-            return self.nominal.viewpoint
-        projection = self.nominal.projection
-        return Viewpoint(projection.longitude, projection.sweep, height=projection.height)
+        return self.nominal.viewpoint
 
     @property
     def station(self) -> Viewpoint | None:
@@ -80,42 +76,28 @@ class ViewModel:
         return False
 
     def with_sweep(self, sweep: str) -> "ViewModel":
-        if sweep == self.viewpoint.sweep:
-            return self
-        if isinstance(self.nominal, Picture):
-            return ViewModel(replace(self.nominal, viewpoint=replace(self.viewpoint, sweep=sweep)))
-        grid = replace(self.nominal.grid, wkt=crs.changed(self.nominal.grid.wkt, sweep=sweep))
-        return ViewModel(replace(self.nominal, grid=grid))
+        return self if sweep == self.viewpoint.sweep else ViewModel(self.nominal.with_sweep(sweep))
 
     @property
     def has_header(self) -> bool:
-        return isinstance(self.nominal, DiskView)
+        return self.nominal.placed
 
     @property
     def nominal_pointing(self) -> Pointing:
-        if isinstance(self.nominal, DiskView):
-            return self.nominal.pointing
-        return Pointing(latitude=self.nominal.viewpoint.latitude)
+        return self.nominal.pointing
 
     def start(self) -> Values:
-        """The values before any measurement. A picture's frame is a mere guess."""
-        pointing = asdict(self.nominal_pointing)
-        if isinstance(self.nominal, DiskView):
-            return pointing
-        height, width = self.nominal.frame
-        return {**pointing, "frame_height": 18.0 * height / width, "frame_width": 18.0}
+        """The values before any measurement."""
+        return {**asdict(self.nominal_pointing), **self.nominal.frame_guess}
 
     def view(self, values: Values) -> DiskView:
-        pointing = Pointing(**{name: values[name] for name in POINTING_NAMES})
-        if isinstance(self.nominal, DiskView):
-            return DiskView(self.nominal.grid, pointing)
-        return DiskView(self.nominal.nominal_grid(values["frame_height"], values["frame_width"]), pointing)
+        return DiskView(self.nominal.grid_for(values), Pointing(**{name: values[name] for name in POINTING_NAMES}))
 
     def ground_samples(self, values: Values) -> Pair:
         """Longitudes and latitudes spread evenly over the part of the image that is on the Earth."""
         view = self.view(values)
         rows, columns = np.meshgrid(*((np.arange(24) + 0.5) * size / 24 for size in view.shape), indexing="ij")
-        longitude, latitude = view.to_ground(rows.ravel(), columns.ravel(), LONGITUDE_LATITUDE)
+        longitude, latitude = view.to_crs(rows.ravel(), columns.ravel(), LONGITUDE_LATITUDE)
         return longitude[np.isfinite(longitude)], latitude[np.isfinite(longitude)]
 
     def pixels(self, values: Values, ground: Pair) -> np.ndarray:

@@ -11,13 +11,12 @@ import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.fitting import Values, derivatives
-from geonorm_dask.core.images import Layer, bands
+from geonorm_dask.core.images import Layer
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
-from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.sensors.disk.picture import Viewpoint
-from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
-from geonorm_dask.geometry.sensors.scanner.overhead import Overhead, disk_view, is_geostationary, is_high
-from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
+from geonorm_dask.geometry.metadata import scans_of, with_geometry
+from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing, Viewpoint
+from geonorm_dask.geometry.sensors.scanner.overhead import Overhead, disk_view
+from geonorm_dask.geometry.sensors.scanner.view import ScanView
 from geonorm_dask.navigation.bands import one_plane
 from geonorm_dask.navigation.coast.matching import CoastResult
 from geonorm_dask.navigation.measuring import Hints, Measurement, held, measure_band
@@ -36,13 +35,13 @@ _REDRAW_PIXELS = 4.0
 class RawModel(ViewModel):
     """Parameters correct the scanner, and pixels are those of the drawing that is made with the values `drawn`."""
 
+    nominal: DiskView
     scanner: ScanView
     drawn: Pointing
     _slopes: dict[bytes, np.ndarray] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def disk(self) -> DiskView:
-        assert isinstance(self.nominal, DiskView)
         return self.nominal
 
     @property
@@ -51,7 +50,7 @@ class RawModel(ViewModel):
 
     @property
     def station(self) -> Viewpoint | None:
-        return self.viewpoint if is_geostationary(self.disk) else None
+        return self.viewpoint if self.disk.is_geostationary else None
 
     @property
     def nominal_pointing(self) -> Pointing:
@@ -78,7 +77,7 @@ class RawModel(ViewModel):
     def slopes(self, ground: Pair) -> np.ndarray:
         """How the points move in the drawing with each parameter: (points, 2, parameters)."""
         if (key := ground[0].tobytes()) not in self._slopes:
-            rows, columns = self.scanner.pointed(self.drawn).from_ground(*ground, LONGITUDE_LATITUDE)
+            rows, columns = self.scanner.pointed(self.drawn).from_crs(*ground, LONGITUDE_LATITUDE)
 
             def seen(values: Values) -> np.ndarray:
                 rays = self.scanner.pointed(_pointing(values)).rays(rows, columns)
@@ -116,10 +115,9 @@ def _steps(names: tuple[str, ...]) -> np.ndarray:
 
 
 def model_of(layer: Layer) -> ViewModel:
-    if not isinstance(frame := read_geometry(layer), RawFrame):
+    if not (scanner := scans_of(layer)):
         return ViewModel.of(layer)
-    scanner = frame.view(next(bands(layer)))
-    if not is_high(scanner):
+    if not scanner.overhead:
         raise GeonormError("Raw scans from a low orbit are not a view of the disk. Use `warp` to place them.")
     return RawModel(disk_view(scanner, _REACH), scanner, scanner.acquisition.pointing)
 

@@ -11,10 +11,8 @@ import numpy as np
 from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.figures import Displayed, new_figure
 from geonorm_dask.core.images import AnyImage, map_layers, with_history
-from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.sensors.disk.picture import Viewpoint
-from geonorm_dask.geometry.sensors.disk.view import Pointing
-from geonorm_dask.geometry.sensors.scanner.view import RawFrame
+from geonorm_dask.geometry.metadata import raw_frame_of, with_geometry
+from geonorm_dask.geometry.sensors.disk.view import Pointing, Viewpoint
 from geonorm_dask.navigation.coast.matching import Coast, Landmark
 from geonorm_dask.navigation.limb.finding import Limb
 from geonorm_dask.navigation.model import FRAME_NAMES, POINTING_NAMES, Solution, ViewModel
@@ -102,8 +100,8 @@ class Navigation(Displayed):
         return result
 
     def _apply_to_layer(self, layer: Any) -> Any:
-        geometry = read_geometry(layer)
-        if self.raw != isinstance(geometry, RawFrame):
+        raw = raw_frame_of(layer)
+        if self.raw != bool(raw):
             raise GeonormError(
                 f"This navigation was {'' if self.raw else 'not '}made for raw scans, and so does not fit the image."
             )
@@ -117,8 +115,8 @@ class Navigation(Displayed):
                     f"and the image is from {model.viewpoint.longitude:g}."
                 )
             model = model.with_sweep(self.viewpoint.sweep)
-        if isinstance(geometry, RawFrame):
-            return with_geometry(layer, geometry.pointed(self.pointing))
+        if raw:
+            return with_geometry(layer, raw.pointed(self.pointing))
         view = model.view(solution_of(self).values)
         return with_geometry(layer, view.grid if self.pointing == Pointing() else view)
 

@@ -21,7 +21,7 @@ from geonorm_dask.core.images import (
 from geonorm_dask.core.stacks import named_bands, placing_coordinates
 from geonorm_dask.geometry.earth.crs import to_wkt
 from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.metadata import read_geometry, with_geometry
+from geonorm_dask.geometry.metadata import grid_of, on_other_grids, with_geometry
 from geonorm_dask.radiometry.spectra import COLOURS, Sensitivities, synthesis_weights
 from geonorm_dask.warping import warp
 
@@ -121,11 +121,9 @@ def _colour(role: str, pixels: dict[str, da.Array], names: dict[str, str], sensi
 
 def _on_pixels_of(band: xr.DataArray, like: xr.DataArray, resampling: str) -> da.Array:
     """Bands without a map grid are taken to cover the same ground."""
-    ours, theirs = read_geometry(band), read_geometry(like)
-    placed = isinstance(ours, Grid) and isinstance(theirs, Grid)
-    if band.shape == like.shape and (not placed or ours.matches(theirs)):  # type: ignore[union-attr, arg-type]
+    if band.shape == like.shape and not on_other_grids(band, like):
         return lazy_pixels(band)
-    if not placed:
+    if not (grid_of(band) and grid_of(like)):
         if abs(math.log(band.shape[0] / like.shape[0] * like.shape[1] / band.shape[1])) > 0.02:
             raise GeonormError(
                 f"Bands of {band.shape} and {like.shape} pixels have no common grid. Co-register them first."

@@ -13,7 +13,6 @@ from geonorm_dask.core.blocks import Window, map_tiles
 from geonorm_dask.core.compiling import kernel
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.images import STORAGE_KEYS, bands, check_image, decoded, lazy_pixels, with_history
-from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 
 # Relative to the median detector.
@@ -165,8 +164,8 @@ def fuse_rows(
     fused = _fuse(lazy_pixels(counts).rechunk({0: -1}), places - places[0], quality, factor)
     geometry, first = read_geometry(counts), counts[0].drop_vars(list(counts.coords), errors="ignore")
     result = xr.DataArray(fused, dims=("y", "x"), name=first.name, attrs=first.attrs)
-    grid = geometry.part(0, 0, fused.shape, (1 / factor, 1)) if isinstance(geometry, Grid) else None
-    return with_history(with_geometry(result, grid), f"fuse {len(places)} rows")
+    finer = geometry and geometry.resampled(0, 0, fused.shape, (1 / factor, 1))
+    return with_history(with_geometry(result, finer), f"fuse {len(places)} rows")
 
 
 def _fuse(pixels: da.Array, places: np.ndarray, quality: np.ndarray, factor: int) -> da.Array:

@@ -13,9 +13,7 @@ from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.images import AnyImage, Image, decoded, lazy_pixels, with_history
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.core.planes import map_planes, planes
-from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.locating import model_of
-from geonorm_dask.geometry.sensors.scanner.view import ScanView
+from geonorm_dask.geometry.metadata import on_other_grids, scans_of
 from geonorm_dask.restoration import matching
 from geonorm_dask.restoration.blurs import Blur, tdi_smear
 from geonorm_dask.restoration.filters import restore
@@ -95,7 +93,7 @@ def _steady_smear(length: float, angle: float) -> Smears:
 
 
 def _tdi_smears(band: xr.DataArray, stages: int) -> Smears:
-    if not (isinstance(view := model_of(band), ScanView) and view.transposed and stages >= 1):
+    if not ((view := scans_of(band)) and view.transposed and stages >= 1):
         raise GeonormError("--tdi is one or more stages, and needs the raw acquisition of a push-broom.")
     return lambda row, column: tdi_smear(view, stages, row, column)
 
@@ -149,8 +147,7 @@ def _matcher(bands: dict[str, xr.DataArray], match: Image, method: str) -> Calla
 
     def one_plane(name: str, pixels: da.Array) -> da.Array:
         _, band, theirs = others[list(bands).index(name) % len(others)]
-        ours, grid = model_of(bands[name]), model_of(band)
-        if isinstance(ours, Grid) and isinstance(grid, Grid) and not ours.matches(grid):
+        if on_other_grids(bands[name], band):
             plane = decoded(band)[(0,) * (band.ndim - 2)].copy(data=theirs)
             theirs = lazy_pixels(warp(plane, bands[name], resampling="lanczos"))
         if theirs.shape != pixels.shape:

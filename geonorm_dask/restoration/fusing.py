@@ -22,12 +22,9 @@ from geonorm_dask.core.images import (
     with_history,
 )
 from geonorm_dask.core.stacks import named_bands
-from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.locating import model_of
-from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.sensors.rpc import RpcView
-from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
+from geonorm_dask.geometry.interface import Geometry
+from geonorm_dask.geometry.metadata import invertible_geometry, raw_frame_of, read_geometry, scans_of, with_geometry
+from geonorm_dask.geometry.sensors.scanner.view import ScanView
 from geonorm_dask.restoration.interleaving import SEGMENT, Recipe, interleave, taps
 from geonorm_dask.restoration.weights import REACH, Covariance, distinct_offsets, fit_covariance, weights_for
 
@@ -97,14 +94,10 @@ def fuse(
     )
 
 
-def _finer(geometry: Any, factor: int) -> Any:
-    if not isinstance(geometry, Grid | RpcView):
+def _finer(geometry: Geometry | None, factor: int) -> Geometry | None:
+    if geometry is None:
         return None
-    top, shape = 0.5 / factor - 0.5, (geometry.shape[0] * factor, geometry.shape[1])
-    if isinstance(geometry, Grid):
-        return geometry.part(top, 0, shape, (1 / factor, 1))
-    (first, left), (down, right) = geometry.first, geometry.step
-    return RpcView(geometry.rpc, shape, (first + down * top, left), (down / factor, right))
+    return geometry.resampled(0.5 / factor - 0.5, 0, (geometry.shape[0] * factor, geometry.shape[1]), (1 / factor, 1))
 
 
 def _by_offsets(given: Any, count: int) -> Callable[..., np.ndarray]:
@@ -120,16 +113,16 @@ def _by_offsets(given: Any, count: int) -> Callable[..., np.ndarray]:
 
 
 def _by_geometry(arrays: list[xr.DataArray]) -> Callable[..., np.ndarray]:
-    models = [model_of(array) for array in arrays]
-    if any(model is None for model in models):
+    models = [model for model in map(invertible_geometry, arrays) if model]
+    if len(models) < len(arrays):
         raise GeonormError(
             "An image has no map grid or sensor model, so its offset is unknown. Give --offset for each."
         )
-    wkt = models[0].wkt if isinstance(models[0], Grid) else LONGITUDE_LATITUDE
+    wkt = models[0].direct_crs
 
     def locate(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        ground = models[0].to_ground(rows, columns, wkt)
-        return np.array([(rows, columns), *(model.from_ground(*ground, wkt) for model in models[1:])])
+        ground = models[0].to_crs(rows, columns, wkt)
+        return np.array([(rows, columns), *(model.from_crs(*ground, wkt) for model in models[1:])])
 
     middle = np.array(arrays[0].shape) / 2
     steps = np.diff(locate(middle[0] + np.array([0, 1, 0, 0]), middle[1] + np.array([0, 0, 0, 1])))[..., ::2]
@@ -238,17 +231,17 @@ def _fuse_tile(*arguments: Any) -> np.ndarray:
 
 
 def has_staggered_lines(data: Image) -> bool:
-    views = [model_of(band) for band in named_bands(data).values()]
-    return any(isinstance(view, ScanView) and view.group.staggered > 1 and not view.transposed for view in views)
+    views = map(scans_of, named_bands(data).values())
+    return any(view and view.group.staggered > 1 and not view.transposed for view in views)
 
 
 def _fuse_scans(layer: Any, method: str) -> Any:
     if not has_staggered_lines(layer):
         return layer
-    frame, found = read_geometry(layer), {}
-    assert isinstance(frame, RawFrame)
+    frame, found = raw_frame_of(layer), {}
+    assert frame
     for band in map(decoded, bands(layer)):
-        view = frame.view(band)
+        view = frame.of_band(band)
         if band.ndim != 2 or band.shape != frame.acquisition.instrument.shape(
             view.channel, frame.acquisition.telemetry.scans
         ):

@@ -1,21 +1,12 @@
 """What `geonorm info` says about an image. No pixel is read."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.images import Image, Layer, bands, layers, pixel_shape, storage_keys
-from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.sensors.disk.picture import Picture
-from geonorm_dask.geometry.sensors.disk.view import DiskView
-from geonorm_dask.geometry.sensors.radar import RadarView
-from geonorm_dask.geometry.sensors.rpc import RpcView
-from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
-from geonorm_dask.geometry.sensors.scanner.view import RawFrame
-from geonorm_dask.geometry.sensors.swath.coordinates import Swath
 from geonorm_dask.io.formats.attributes import plain
 
 
@@ -41,29 +32,7 @@ def _band(band: xr.DataArray) -> dict[str, Any]:
 
 def _geometry(layer: Layer) -> dict[str, Any]:
     geometry = read_geometry(layer)
-    if geometry is None:
-        return {"geometry": "none: give the satellite's --longitude to navigate it"}
-    if isinstance(geometry, Picture):
-        return {"geometry": "a picture of the disk, not yet navigated", "viewpoint": asdict(geometry.viewpoint)}
-    if isinstance(geometry, RawFrame):
-        return _raw_geometry(geometry.acquisition)
-    if isinstance(geometry, RadarView):
-        return {"geometry": "a radar's range and Doppler"}
-    if isinstance(geometry, RpcView | Swath):
-        return {"geometry": "an RPC" if isinstance(geometry, RpcView) else "a longitude and a latitude for each pixel"}
-    grid = geometry.grid if isinstance(geometry, DiskView) else geometry
-    found = {"geometry": crs.describe(grid.wkt), "resolution": grid.resolution, "bounds": grid.bounds, "crs": grid.wkt}
-    return {**found, "pointing": asdict(geometry.pointing)} if isinstance(geometry, DiskView) else found
-
-
-def _raw_geometry(acquisition: Acquisition) -> dict[str, Any]:
-    instrument, telemetry, (first, last) = acquisition.instrument, acquisition.telemetry, acquisition.span
-    recorded = [*sorted(set(telemetry.arrays) - {"orbit_time", "attitude_time"}), *["TLE"] * bool(telemetry.tle)]
-    text = f"raw, from {instrument.name} ({instrument.kind}): {telemetry.scans} scans in {last - first:.1f} s"
-    return {
-        "geometry": f"{text}, with {', '.join(recorded)}" if recorded else text,
-        "pointing": asdict(acquisition.pointing),
-    }
+    return geometry.describe() if geometry else {"geometry": "none: give the satellite's --longitude to navigate it"}
 
 
 def description_text(description: dict[str, Any]) -> str:

@@ -1,27 +1,17 @@
 """`normalize`: destripe, navigate, then resample once."""
 
 import json
-import math
 import os
 from collections.abc import Sequence
 from typing import Any, cast
 
-import numpy as np
-
 from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.errors import GeonormError, check_choice
-from geonorm_dask.core.images import AnyImage, Image, all_bands, bands, is_measurement, layers, map_layers
+from geonorm_dask.core.images import AnyImage, Image, all_bands, is_measurement, layers, map_layers
+from geonorm_dask.core.limits import LAZY_PIXELS
 from geonorm_dask.core.stacks import named_bands
-from geonorm_dask.geometry.earth import crs as reference_systems
-from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.metadata import placed_geometry, read_geometry
-from geonorm_dask.geometry.output_grids import Resolution, choose_grid
-from geonorm_dask.geometry.sensors.disk.view import DiskView
-from geonorm_dask.geometry.sensors.radar import RadarView
-from geonorm_dask.geometry.sensors.rpc import RpcView
-from geonorm_dask.geometry.sensors.scanner.overhead import is_high, perspective_crs
-from geonorm_dask.geometry.sensors.scanner.view import RawFrame
-from geonorm_dask.geometry.sensors.swath.coordinates import Swath
+from geonorm_dask.geometry.metadata import band_geometry, read_geometry, source_geometry
+from geonorm_dask.geometry.output_grids import Resolution, grid_for_picture
 from geonorm_dask.io.raw.revising import revised
 from geonorm_dask.navigation import History, Navigation
 from geonorm_dask.navigation import navigate as measure
@@ -90,7 +80,7 @@ def normalize(
     """
     check_choice("resampling", resampling, RESAMPLING)
     data = revised(data, instrument, orbit, attitude)
-    check_grid(data, like, crs, resolution, bounds)
+    check_grid(data, like, crs, resolution, bounds, LAZY_PIXELS)
     found = measure_frame(data, destripe, coregister, navigate, history=history, strict=strict)
     grid = {"crs": crs, "resolution": resolution, "bounds": bounds, "resampling": resampling}
     return cast(AnyImage, map_frame(found, fuse, like, **grid))
@@ -143,13 +133,13 @@ def _mapped(
     if navigation.status == "nominal" and _is_map(data):
         return warp(data, like, crs=crs, resolution=resolution, bounds=bounds, resampling=resampling)
     placed = navigation.apply(data)
-    geometry = read_geometry(layers(placed)[0])
-    if like is None and crs is None and isinstance(geometry, DiskView):
-        crs = perspective_crs(geometry)
+    if like is None and crs is None and (disk := source_geometry(layers(placed)[0]).disk):
+        crs = disk.perspective_crs
     if navigation.frame is not None and like is None and crs is None and resolution is None:
 
         def warp_layer(layer: Any) -> Any:
-            return warp(layer, _picture_grid(placed_geometry(layer), bounds), resampling=resampling)
+            disk = source_geometry(layer).disk
+            return warp(layer, disk and grid_for_picture(disk, bounds), resampling=resampling)
 
         return map_layers(placed, warp_layer)
     return warp(placed, like, crs=crs, resolution=resolution, bounds=bounds, resampling=resampling)
@@ -158,8 +148,7 @@ def _mapped(
 def _cleaned(data: Any, destripe: bool | Corrections) -> tuple[Any, Corrections | None]:
     """The image without its stripes, and their corrections if they were looked for."""
     geometry = read_geometry(layers(data)[0])
-    # On a map other than the geostationary one, rows and columns are no longer the detectors'.
-    resampled = isinstance(geometry, Grid) and not reference_systems.geostationary(geometry.wkt)
+    resampled = geometry is not None and not geometry.keeps_detectors
     if not destripe or (destripe is True and (resampled or not any(map(is_measurement, all_bands(data))))):
         return data, None
     found = destripe if isinstance(destripe, Corrections) else measure_stripes(data)
@@ -178,25 +167,5 @@ def _navigation(data: Image, method: str, **options: Any) -> Navigation:
 
 def _is_map(data: Image) -> bool:
     """Whether the image is placed in some way other than as a view of the disk."""
-    geometry = read_geometry(layers(data)[0])
-    if isinstance(geometry, RawFrame):
-        return not is_high(geometry.view(next(bands(layers(data)[0]))))
-    return isinstance(geometry, RadarView | RpcView | Swath) or (
-        isinstance(geometry, Grid) and not reference_systems.geostationary(geometry.wkt)
-    )
-
-
-def _picture_grid(view: Grid | DiskView, bounds: Sequence[float] | None) -> Grid:
-    """Square pixels of a round angle, so that a station's successive frames share one grid."""
-    view = view if isinstance(view, DiskView) else DiskView(view)
-    angle = min(view.pixel_angles)
-    digits = 2 - math.floor(math.log10(angle))
-    size = round(angle, digits) * view.projection.height
-    if bounds is None:
-        # The Earth's whole disk where the picture holds it, and else the part that it does.
-        box = choose_grid(view, resolution=size).bounds
-        radius = DiskView(view.grid).disk_radius * view.projection.height
-        half = math.ceil(radius / size) * size
-        whole = np.array([-half, -half, half, half])
-        bounds = np.where(np.abs(np.subtract(box, whole)) < 0.02 * half, whole, box).tolist()
-    return choose_grid(view, resolution=size, bounds=bounds)
+    geometry = band_geometry(layers(data)[0])
+    return geometry is not None and not (geometry.earth_view or geometry.overhead)

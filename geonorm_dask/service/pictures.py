@@ -9,9 +9,7 @@ from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.images import Layer, bands, decoded, lazy_pixels, pixel_shape
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.earth.shorelines import shoreline_pixels
-from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.metadata import placed_geometry, read_geometry
-from geonorm_dask.geometry.sensors.disk.view import DiskView
+from geonorm_dask.geometry.metadata import read_geometry, source_geometry
 from geonorm_dask.navigation import Navigation
 from geonorm_dask.navigation.coast.matching import Landmark
 
@@ -23,10 +21,10 @@ def draw_pixels(axes: Any, layer: Layer, window: Window | None = None) -> Window
     window = (window or Window.whole(pixel_shape(layer))).intersection(Window.whole(pixel_shape(layer)))
     values, factor = _reduced(layer, window)
     earth = values[..., ::4, ::4]
-    if isinstance(geometry := read_geometry(layer), Grid | DiskView):
+    if (geometry := read_geometry(layer)) and geometry.map_grid:
         rows, columns = (np.arange(0, size, 4) for size in values.shape[-2:])
         places = np.meshgrid(window.top + rows * factor, window.left + columns * factor, indexing="ij")
-        earth = earth[..., np.isfinite(geometry.to_ground(places[0], places[1], LONGITUDE_LATITUDE)[0])]
+        earth = earth[..., np.isfinite(geometry.to_crs(places[0], places[1], LONGITUDE_LATITUDE)[0])]
     low, high = np.nanpercentile(earth, [0.5, 99.5]) if np.isfinite(earth).any() else (0.0, 1.0)
     shown = np.nan_to_num(np.clip((values - low) / ((high - low) or 1), 0, 1))
     bottom, right = window.top + values.shape[-2] * factor, window.left + values.shape[-1] * factor
@@ -37,7 +35,7 @@ def draw_pixels(axes: Any, layer: Layer, window: Window | None = None) -> Window
 
 
 def draw_with_shorelines(axes: Any, layer: Layer, window: Window | None = None) -> None:
-    geometry, window = placed_geometry(layer), draw_pixels(axes, layer, window)
+    geometry, window = source_geometry(layer), draw_pixels(axes, layer, window)
     close = max(window.shape) < max(pixel_shape(layer)) / 4
     rows, columns = shoreline_pixels(geometry, "i" if close else "l")
     axes.plot(columns, rows, color="#ffd400", linewidth=0.7 if close else 0.35)

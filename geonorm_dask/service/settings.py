@@ -29,6 +29,7 @@ class Settings(BaseModel):
     reader: str | None = None
     nodata: float | None = Field(default=None, allow_inf_nan=True)
     mask: str | None = None
+    geometry: Literal["auto", "grid", "rpc", "polynomial", "affine", "quadratic", "cubic", "thin-plate"] = "auto"
     instrument: str | None = None
     orbit: str | None = None
     attitude: str | None = None
@@ -60,7 +61,19 @@ class Settings(BaseModel):
         return given.isoformat() if hasattr(given, "isoformat") else given
 
     def open(self, files: list[Any]) -> Any:
-        names = "longitude", "satellite", "sweep", "latitude", "height", "time", "bands", "reader", "nodata", "mask"
+        names = (
+            "longitude",
+            "satellite",
+            "sweep",
+            "latitude",
+            "height",
+            "time",
+            "bands",
+            "reader",
+            "nodata",
+            "mask",
+            "geometry",
+        )
         scene = open(files, **{name: getattr(self, name) for name in names})
         return revised(scene, self.instrument, self.orbit, self.attitude)
 

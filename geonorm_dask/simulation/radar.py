@@ -12,7 +12,7 @@ from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import all_bands, decoded
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.metadata import read_geometry
+from geonorm_dask.geometry.metadata import grid_of
 from geonorm_dask.io.raw.radar_images import assemble_radar
 
 _WAVELENGTH, _RANGE_SPACING, _ROW_METRES, _SPEED = 0.0555, 10.0, 12.0, 7500.0
@@ -48,14 +48,14 @@ def simulate_pair(
         What is left of the scatterers' likeness by the second flight.
     """
     band = decoded(all_bands(dem)[0])
-    if not isinstance(grid := read_geometry(band), Grid) or band.size > _MOST_DEM_PIXELS:
+    if not (grid := grid_of(band)) or band.size > _MOST_DEM_PIXELS:
         raise GeonormError(f"The DEM must be on a map grid, with up to {_MOST_DEM_PIXELS:,} pixels.")
     if not (16 <= size <= 32_768 and 0 < abs(baseline) < 5000 and 0 <= coherence <= 1):
         raise GeonormError("The size is from 16 to 32,768, the baseline up to 5000 m, and the coherence from 0 to 1.")
     heights = band.values.reshape(grid.shape)
     heights = np.nan_to_num(heights, nan=float(np.nanmean(heights)))
     centre = np.array(grid.shape)[:, None] / 2
-    east, north = np.radians(grid.to_ground(centre[0], centre[1], LONGITUDE_LATITUDE)).ravel()
+    east, north = np.radians(grid.to_crs(centre[0], centre[1], LONGITUDE_LATITUDE)).ravel()
     up = np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
     axes = np.array([right := np.array([-np.sin(east), np.cos(east), 0]), np.cross(up, right), up])
     sine, cosine = np.sin(_INCIDENCE), np.cos(_INCIDENCE)
@@ -94,7 +94,7 @@ def _profile(scene: _Scene, east: np.ndarray, north: float) -> np.ndarray:
         longitude, latitude, height = erfa.gc2gd(
             1, scene.middle + np.column_stack([east, north + 0 * up, up]) @ scene.axes
         )
-        pixels = scene.grid.from_ground(np.degrees(longitude), np.degrees(latitude), LONGITUDE_LATITUDE)
+        pixels = scene.grid.from_crs(np.degrees(longitude), np.degrees(latitude), LONGITUDE_LATITUDE)
         up += ndimage.map_coordinates(scene.terms, pixels, mode="nearest", prefilter=False) - height
     return up
 

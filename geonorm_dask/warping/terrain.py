@@ -16,15 +16,12 @@ from geonorm_dask.core.images import bands, decoded, layers, lazy_pixels
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.grids.grid import Grid
+from geonorm_dask.geometry.interface import Geometry
 from geonorm_dask.geometry.mapping import reprojection
-from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.sensors.rpc import RpcView
-from geonorm_dask.geometry.sensors.scanner.view import ScanView
+from geonorm_dask.geometry.metadata import grid_of
 from geonorm_dask.warping.engines.smooth import Warp
 from geonorm_dask.warping.kernels.filters import BILINEAR
 
-#: Every height of land and sea above the ellipsoid.
-HEIGHTS = (-500.0, 9000.0)
 _GEOID_CELLS = 512
 
 
@@ -58,28 +55,34 @@ class Terrain:
         total = sum(warped[1:], warped[0])
         return total + np.float32(self.level) if self.level else total
 
-    def range_under(self, view: RpcView | ScanView) -> tuple[float, float]:
+    def range_under(self, view: Geometry) -> tuple[float, float]:
         """The lowest and highest ground that the image's edges meet. Computes, on a few DEM pixels."""
-        height, width = view.shape
-        steps = np.linspace(0, 1, 17)
-        rows = np.concatenate([steps, steps, 0 * steps, 0 * steps + 1]) * (height - 1)
-        columns = np.concatenate([0 * steps, 0 * steps + 1, steps, steps]) * (width - 1)
-        levels = np.linspace(*(view.rpc.height_range if isinstance(view, RpcView) else HEIGHTS), 33)[:, None]
-        ground = np.stack(
-            [replace(view, height=level).to_ground(rows, columns, LONGITUDE_LATITUDE) for (level,) in levels], 1
-        )
-        heights = self._at(*(axis.ravel() for axis in ground)).reshape(ground[0].shape)
+        steps, last = np.linspace(0, 1, 17), np.subtract(view.shape, 1)[:, None]
+        edges = np.hstack([[steps, 0 * steps], [steps, 0 * steps + 1], [0 * steps, steps], [0 * steps + 1, steps]])
+        rows, columns, levels = np.broadcast_arrays(*edges * last, np.linspace(*view.height_limits, 33)[:, None])
+        ground = view.to_ground(rows, columns, levels)
+        heights = self._at(*(axis.ravel() for axis in ground)).reshape(levels.shape)
         # Each ray meets the ground between the two levels at which it passes from below it to above.
         crossing = np.diff(heights > levels, axis=0) & np.isfinite(heights[1:] + heights[:-1])
-        if not crossing.any():
-            raise GeonormError("The DEM does not reach under the image, or its heights are not metres. Check it.")
         found = np.concatenate([heights[1:][crossing], heights[:-1][crossing]])
-        return float(found.min()), float(found.max())
+        if not found.size and not (found := self._seen_by(view)).size:
+            raise GeonormError("The DEM does not reach under the image, or its heights are not metres. Check it.")
+        low, high = np.clip([found.min(), found.max()], *view.height_limits).tolist()
+        return low, high
+
+    def _seen_by(self, view: Geometry) -> np.ndarray:
+        """Some heights of a DEM that the image's edges do not meet, as when it lies wholly inside."""
+        grid, (low, high) = self.surfaces[0][0], view.height_limits
+        samples = np.reshape(np.meshgrid(*(np.linspace(0, size - 1, 33) for size in grid.shape)), (2, -1))
+        ground = grid.to_crs(samples[0], samples[1], LONGITUDE_LATITUDE)
+        heights = self._at(*ground)
+        shares = np.array(view.from_ground(*ground, heights)) / np.array(view.shape)[:, None]
+        return np.asarray(heights[(np.abs(shares - 0.5) <= 0.5).all(axis=0) & (heights >= low) & (heights <= high)])
 
     def _at(self, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
         total = np.full(len(longitude), self.level)
         for grid, pixels in self.surfaces:
-            found = np.nan_to_num(grid.from_ground(longitude, latitude, LONGITUDE_LATITUDE), nan=-9)
+            found = np.nan_to_num(grid.from_crs(longitude, latitude, LONGITUDE_LATITUDE), nan=-9)
             jobs = [
                 (Window(row, row + 1, column, column + 1), None)
                 for row, column in np.rint(found).astype(int).T.tolist()
@@ -113,7 +116,7 @@ def _surface(name: str, image: Any) -> tuple[Grid, da.Array]:
     if not isinstance(image, xr.DataArray | xr.Dataset | xr.DataTree):
         raise GeonormError(f"The {name} must be an image or a number of metres. Read a file with geonorm_dask.open.")
     arrays = [band for layer in layers(image) for band in bands(layer)]
-    grid = read_geometry(layers(image)[0])
-    if len(arrays) != 1 or arrays[0].size != np.prod(arrays[0].shape[-2:]) or not isinstance(grid, Grid):
+    grid = grid_of(layers(image)[0])
+    if len(arrays) != 1 or arrays[0].size != np.prod(arrays[0].shape[-2:]) or grid is None:
         raise GeonormError(f"The {name} must be one band on a map grid.")
     return grid, lazy_pixels(decoded(arrays[0]))[(0,) * (arrays[0].ndim - 2)]

@@ -25,13 +25,11 @@ from geonorm_dask.core.images import (
     with_history,
 )
 from geonorm_dask.core.thinning import every, offer, thinned
-from geonorm_dask.geometry.correction import CorrectedModel
 from geonorm_dask.geometry.earth.crs import describe
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.mapping import Chain, Thinning, reprojection
 from geonorm_dask.geometry.metadata import with_geometry
 from geonorm_dask.geometry.output_grids import Resolution
-from geonorm_dask.geometry.sensors.disk.view import DiskView
 from geonorm_dask.warping.engines.base import Engine
 from geonorm_dask.warping.engines.smooth import Warp
 from geonorm_dask.warping.kernels.filters import BILINEAR, CUBIC, LANCZOS, METHODS, NEAREST
@@ -61,7 +59,7 @@ def warp(
     ----------
     data
         A DataArray, Dataset or DataTree with a map grid, a satpy `area`, an applied navigation, an RPC,
-        raw scans, or a longitude and a latitude for each pixel.
+        raw scans, control points, an attached sensor, or a longitude and a latitude for each pixel.
     like
         An image, a pyresample area or an odc-geo `GeoBox` whose grid to use, in place of the next three.
     crs
@@ -75,7 +73,7 @@ def warp(
         scale, so shrinking does not alias. "mode", "min" and "max" take the commonest, least or greatest
         of the values under an output pixel. "auto" is "nearest" for masks and classes, else "bilinear".
     dem, geoid
-        For an RPC or raw scans: the ground's height, and the geoid's if the DEM's are measured from it.
+        For an RPC, raw scans or another sensor: the ground's height, and the geoid's if the DEM's are measured from it.
         Each is an image in any CRS, or a number of metres.
     chunks
         Rows and columns of an output block. The values do not depend on it.
@@ -112,7 +110,7 @@ def warp_layer(layer: Any, source: Source, grid: Grid, chunks: Any, resampling: 
     variables, used, engines = {}, set(), {}
     for band in bands(layer):
         own = source.of_band(band)
-        if (key := None if own is source else tokenize(own.geometry)) not in engines:
+        if (key := None if own.geometry is source.geometry else tokenize(own.geometry)) not in engines:
             engines[key] = own.engine(grid, chunks)
         engine = engines[key]
         automatic = NEAREST if holds_classes(band) else usual
@@ -137,10 +135,10 @@ def warp_layer(layer: Any, source: Source, grid: Grid, chunks: Any, resampling: 
 
 
 def _thinned_warp(band: xr.DataArray, source: Source, grid: Grid, step: int) -> da.Array:
-    """The nearest source pixel for every `step`th of the grid. A source on a grid is itself read sparsely."""
+    """The nearest source pixel for every `step`th of the grid. A smooth source is itself read sparsely."""
     rows, columns = (range(size)[every(step, size)] for size in grid.shape)
     sparse, pixels = grid.part(rows[0], columns[0], (len(rows), len(columns)), (step, step)), lazy_pixels(band)
-    if not isinstance(source.geometry, Grid | DiskView | CorrectedModel):
+    if not source.smooth:
         return source.engine(sparse, None).apply(pixels, NEAREST)
     mapping = reprojection(sparse, source.geometry)
     places = np.array(

@@ -79,14 +79,14 @@ def test_a_view_inverts_itself(angles, sweep, share):
     pointing = Pointing(*angles[:5], 0.01, *angles[5:], 3e4, share)
     view = DiskView(read_geometry(on_disk_grid(SOURCE.values, 140, sweep)), pointing)
     pixels = np.array([[60.0, 100, 150], [70, 100, 130]])
-    back = view.from_ground(*view.to_ground(*pixels, LONGITUDE_LATITUDE), LONGITUDE_LATITUDE)
+    back = view.from_crs(*view.to_crs(*pixels, LONGITUDE_LATITUDE), LONGITUDE_LATITUDE)
     np.testing.assert_allclose(back, pixels, atol=1e-8)
 
 
 def test_the_signs_of_the_conventions_page():
     def seen(longitude, **pointing):
         view = DiskView(read_geometry(SOURCE), Pointing(**pointing))
-        return np.ravel(view.from_ground(np.array([longitude]), np.zeros(1), LONGITUDE_LATITUDE)) - 99.5
+        return np.ravel(view.from_crs(np.array([longitude]), np.zeros(1), LONGITUDE_LATITUDE)) - 99.5
 
     pixels_per_degree = np.radians(1) * HEIGHT / 55700
     for share in (0, 1):

@@ -15,7 +15,6 @@ from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, to_wkt
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.sensors.disk.view import DiskView
 from geonorm_dask.geometry.sensors.rpc import Rpc, RpcView
-from geonorm_dask.io.readers.rpc_files import rpc_for_gdal
 from tests.support.grids import HEIGHT, geos, noise, on_grid, proj_positions, ramps
 
 LONGITUDES, SEEDS = some.floats(-180, 180), some.integers(0, 999)
@@ -41,7 +40,7 @@ def test_a_disk_is_projs_also_in_what_it_cannot_see(longitude, sweep, seed):
     grid = Grid.north_up(to_wkt(geos(longitude, sweep)), -5.5e6, 5.5e6, (1e3, 1e3), (11_000, 11_000))
     east, north = scattered(seed, -90, 90) * [[2], [1]]
     x, y = np.nan_to_num(pyproj.Proj(geos(longitude, sweep))(east, north), posinf=np.nan)
-    found = DiskView(grid).from_ground(east, north, LONGITUDE_LATITUDE)
+    found = DiskView(grid).from_crs(east, north, LONGITUDE_LATITUDE)
     np.testing.assert_allclose(found, ((5.5e6 - y) / 1e3 - 0.5, (x + 5.5e6) / 1e3 - 0.5), atol=1e-5)
 
 
@@ -60,8 +59,8 @@ def test_any_rpc_is_gdals_and_inverts_itself(longitude, latitude, height, seed):
     terms[0, 2], terms[2, 1], terms[1::2, 0] = -1, 1, 1
     rpc = Rpc((5e3, 5e3, longitude, latitude, 1500), (5e3, 5e3, 0.1, 0.1, 1500), tuple(terms.ravel().tolist()))
     view, pixels = RpcView(rpc, (10_000, 10_000), height=height), scattered(seed, 0, 1e4)
-    ground = view.to_ground(*pixels, LONGITUDE_LATITUDE)
-    with RPCTransformer(rpc_for_gdal(view)) as gdal:
+    ground = view.to_crs(*pixels, LONGITUDE_LATITUDE)
+    with RPCTransformer(view.georeferencing()["rpcs"]) as gdal:
         expected = np.subtract(gdal.rowcol(*ground, zs=np.full(60, height), op=float), 0.5)
     np.testing.assert_allclose(pixels, expected, atol=1e-3)
 

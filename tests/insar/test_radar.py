@@ -41,7 +41,7 @@ def test_sentinel_1s_own_geolocation_grid(data):
         model = gn.ground_model(image, height=height)
         assert model.from_ground(east, north) == pytest.approx(place, abs=0.15)
         assert model.to_ground(*place) == pytest.approx((east, north), abs=3e-5)
-    assert np.abs(np.array(read_geometry(image).as_rpc().pixels_of(*ground)) - pixels).max() < 0.2
+    assert np.abs(np.array(read_geometry(image).quickest().from_ground(*ground)) - pixels).max() < 0.2
 
 
 @pytest.fixture(scope="module")

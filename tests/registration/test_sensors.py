@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import rasterio
+import xarray as xr
 from rasterio.warp import Resampling, reproject
 
 import geonorm_dask as gn
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.io.readers.rpc_files import rpc_for_gdal
 from geonorm_dask.service.demo import error_against_truth
+from tests.support.grids import on_grid
 from tests.support.scenes import misfits, rms
+from tests.support.sensors import as_swath, bow_tie_swath
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +43,7 @@ def pleiades(data, tmp_path_factory):
         reproject(
             image.values,
             ortho,
-            rpcs=rpc_for_gdal(read_geometry(image)),
+            rpcs=read_geometry(image).georeferencing()["rpcs"],
             resampling=Resampling.cubic,
             RPC_DEM=str(path),
             tolerance=0,
@@ -73,3 +75,39 @@ def test_a_raw_strip_gets_its_pointing_corrected():
     mended = gn.register(band, reference, model="affine").georeference(raw)
     assert error_against_truth(raw, "red") > 10
     assert error_against_truth(mended, "red") < 0.15
+
+
+def checkered(longitude, latitude):
+    """A texture that is known at every place."""
+    waves = np.random.default_rng(1).normal(0, 1, (60, 3)) * (70, 70, 9)
+    return sum(np.sin(east * longitude + north * latitude + phase) for east, north, phase in waves)
+
+
+def steps_of(image):
+    return [line.split(": ")[1].split()[0].rstrip(",") for line in image.attrs["history"].splitlines()]
+
+
+def test_a_swath_is_registered_in_one_resampling(on_cluster):
+    longitude, latitude = bow_tie_swath((256, 256), widest=35)
+    swath = as_swath(checkered(longitude, latitude), longitude + 0.03, latitude - 0.02)
+    x, y = np.meshgrid(8 + (np.arange(600) + 0.5) / 150, 43 - (np.arange(600) + 0.5) / 150)
+    found = gn.register(swath, on_grid(checkered(x, y), "EPSG:4326", (8, 39, 12, 43)))
+    placed = found.apply(swath.copy(data=longitude).chunk(100), resampling="bilinear")
+    assert steps_of(placed) == ["warp", "register"]
+    with on_cluster():
+        assert float(abs(placed - placed.x).compute().quantile(0.99)) < 0.1 * 0.007
+    assert float(abs(found.georeference(swath).latitude - latitude).median()) < 0.05 * 0.007
+
+
+def test_the_bands_of_a_swath_are_brought_together_in_one_resampling():
+    longitude, latitude = bow_tie_swath((256, 256), scan=1, widest=35)
+    moved = [part[3:, :-5] for part in (longitude, latitude)]
+    base = [part[:-3, 5:] for part in (longitude, latitude)]
+    bands = xr.Dataset({"a": as_swath(checkered(*base), *base), "b": as_swath(checkered(*moved), *base)})
+    found = gn.coregister(bands, "a")
+    # Each pixel of b is its own number, so any blending before the last step would show.
+    numbered = bands.assign(b=bands.b.copy(data=np.arange(bands.b.size, dtype=float).reshape(bands.b.shape)))
+    assert np.nanmax(found.apply(numbered, crs="EPSG:4326", resampling="nearest").b.values % 1) == 0
+    placed = found.apply(bands.assign(b=bands.b.copy(data=moved[0])), crs="EPSG:4326", resampling="bilinear").b
+    assert placed.notnull().mean() > 0.3
+    assert float(abs(placed - placed.x).compute().quantile(0.95)) < 0.1 * 0.007

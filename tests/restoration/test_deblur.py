@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import ndimage
 
 import geonorm_dask as gn
-from geonorm_dask.geometry.locating import model_of
+from geonorm_dask.geometry.metadata import invertible_geometry
 from geonorm_dask.restoration import deblurring, estimate_psf
 from geonorm_dask.restoration.blurs import tdi_smear
 from tests.support.blurs import blurred, ring_amplitudes, rms, scene, smear_kernel, with_noise
@@ -82,9 +82,9 @@ def test_the_smear_of_time_delay_integration(land):
 
     blank = np.zeros((400, 400), "f4")
     matched = 1e-3 / np.divide(*line_and_pixel(push_broom(blank, 1e-3)))
-    assert np.hypot(*tdi_smear(model_of(push_broom(blank, matched)), 64, 200, 200)) < 0.1
+    assert np.hypot(*tdi_smear(invertible_geometry(push_broom(blank, matched)), 64, 200, 200)) < 0.1
     # Lines 10% too far apart lose 1/11 of a line at each stage, and a yaw moves the image sideways by its tangent.
-    down, right = tdi_smear(model_of(push_broom(blank, 1.1 * matched, yaw=4)), 64, 200, 200)
+    down, right = tdi_smear(invertible_geometry(push_broom(blank, 1.1 * matched, yaw=4)), 64, 200, 200)
     turn = np.radians(4)
     assert (down, abs(right)) == pytest.approx((64 * (1 / 1.1 / np.cos(turn) - 1), 64 * np.tan(turn)), abs=0.1)
     image, truth = blurred(land[:418, :418], smear_kernel(np.hypot(down, right), np.degrees(np.arctan2(down, right))))

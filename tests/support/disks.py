@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import geonorm_dask as gn
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.metadata import placed_geometry
+from geonorm_dask.geometry.metadata import source_geometry
 from tests.support.coasts import land_share
 from tests.support.grids import HEIGHT, geos, on_grid
 
@@ -133,5 +133,5 @@ class Scanner:
     def error(self, placed):
         """RMS pixels between the truth and where a navigated image's geometry puts the ground."""
         rows, columns = np.meshgrid(*(np.linspace(0, size - 1, 40) for size in self.shape), indexing="ij")
-        found = placed_geometry(placed).from_ground(*self.ground(rows, columns), LONGITUDE_LATITUDE)
+        found = source_geometry(placed).from_crs(*self.ground(rows, columns), LONGITUDE_LATITUDE)
         return float(np.sqrt(np.nanmean((found[0] - rows) ** 2 + (found[1] - columns) ** 2)))

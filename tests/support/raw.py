@@ -14,7 +14,7 @@ from scipy import ndimage
 import geonorm_dask as gn
 from geonorm_dask.geometry.sensors.rpc import RpcView
 from geonorm_dask.geometry.sensors.scanner.instrument import Instrument, load_instrument
-from geonorm_dask.io.readers.rpc_files import read_rpc, rpc_for_gdal
+from geonorm_dask.io.readers.rpc_files import read_rpc
 from geonorm_dask.simulation.simulating import plan_flight
 
 START = "2024-03-20T07:00:00"
@@ -99,7 +99,7 @@ def worldview_misses(data):
         attitude=dict(zip(("time", "qx", "qy", "qz", "qw"), (times, *turns[1:5]), strict=True)),
     )
     places = np.reshape(np.meshgrid(*(np.linspace(0, size - 1, 9) for size in shape)), (2, -1))
-    with RPCTransformer(rpc_for_gdal(RpcView(read_rpc(path), shape))) as gdal:
+    with RPCTransformer(RpcView(read_rpc(path), shape).georeferencing()["rpcs"]) as gdal:
         found = gdal.rowcol(
             *gn.ground_model(raw, height=83).to_ground(*places), np.full(81, 83.0), op=lambda value: value
         )

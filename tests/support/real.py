@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import geonorm_dask as gn
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.metadata import placed_geometry
+from geonorm_dask.geometry.metadata import source_geometry
 from tests.support.coasts import coast_distances
 
 DATA = Path(os.environ.get("GEONORM_TEST_DATA", Path(__file__).parents[3] / "shared" / "data"))
@@ -59,7 +59,7 @@ def closure(scene, navigation, shift, yaw, drift, resample=True):
     again = gn.navigate(spoiled, strict=True)
     pixels = np.reshape(np.meshgrid(*(np.linspace(0, length - 1, 40) for length in size)), (2, -1))
     sources = matrix @ pixels + offset[:, None]
-    ground = placed_geometry(navigation.apply(scene)).to_ground(*sources, LONGITUDE_LATITUDE)
-    found = placed_geometry(again.apply(spoiled)).from_ground(*ground, LONGITUDE_LATITUDE)
+    ground = source_geometry(navigation.apply(scene)).to_crs(*sources, LONGITUDE_LATITUDE)
+    found = source_geometry(again.apply(spoiled)).from_crs(*ground, LONGITUDE_LATITUDE)
     kept = ((sources >= 0) & (sources < size[:, None])).all(axis=0)
     return float(np.sqrt(np.nanmean(((found - pixels) ** 2).sum(axis=0)[kept])))

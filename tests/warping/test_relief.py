@@ -106,7 +106,7 @@ def test_lazy_and_the_same_for_any_chunks_and_on_a_cluster(data, image, resampli
 def test_vendors_count_from_zero_or_one(data, image, rpcs, tmp_path):
     def middle(path, **options):
         view = read_geometry(gn.open(path, **options))
-        return np.ravel(view.pixels_of(np.array(5.195), np.array(44.207), 500.0))
+        return np.ravel(view.from_ground(np.array(5.195), np.array(44.207), 500.0))
 
     expected = middle(data / "rpc" / "left_image.tif")
     assert middle(data / "rpc" / "left_image.tif", rpc=data / "rpc" / DIMAP) == pytest.approx(expected, abs=1e-4)

@@ -13,7 +13,7 @@ from geonorm_dask.calibration.instrument.result import InstrumentCalibration
 from geonorm_dask.calibration.instrument.sightings import Band, bands_of, per_pixel
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.images import Image, all_bands
-from geonorm_dask.geometry.locating import model_of
+from geonorm_dask.geometry.metadata import invertible_geometry
 from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
 from geonorm_dask.io import assemble
 from geonorm_dask.io.raw.revising import revised
@@ -64,7 +64,7 @@ def calibrate_grid(frames: Any, holes: Any, *, stand: Any = None, instrument: An
 
 
 def _raw(image: Image, instrument: Any) -> Image:
-    if instrument is not None and model_of(all_bands(image)[0]) is None:
+    if instrument is not None and invertible_geometry(all_bands(image)[0]) is None:
         return assemble(image, instrument, "2000-01-01", longitude=0)
     return revised(image, instrument)
 

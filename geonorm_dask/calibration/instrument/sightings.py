@@ -9,7 +9,7 @@ import numpy as np
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Image
 from geonorm_dask.core.planes import planes
-from geonorm_dask.geometry.locating import model_of
+from geonorm_dask.geometry.metadata import scans_of
 from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
 from geonorm_dask.geometry.sensors.scanner.view import ScanView, trace_looks
 
@@ -41,7 +41,7 @@ class Band(NamedTuple):
 def bands_of(raw: Image) -> dict[str, Band]:
     found: dict[str, Band] = {}
     for _, band, pixels in planes(raw):
-        if not isinstance(view := model_of(band), ScanView):
+        if not (view := scans_of(band)):
             raise GeonormError("Calibration needs a raw acquisition. Assemble one, with its instrument.")
         if view.shape != view.acquisition.instrument.shape(view.channel, view.acquisition.telemetry.scans):
             raise GeonormError("Calibration needs the whole frame, not a crop.")

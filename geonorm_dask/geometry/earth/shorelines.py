@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
-from geonorm_dask.geometry.mapping import GroundModel
+from geonorm_dask.geometry.interface import Geometry
 
 
 class Shorelines(NamedTuple):
@@ -34,13 +34,13 @@ def load_shorelines(detail: str) -> Shorelines:
     return Shorelines(points, starts, table[:, 0].astype(np.int8), table[:, 1])
 
 
-def shoreline_pixels(model: GroundModel, detail: str = "i") -> Pair:
+def shoreline_pixels(model: Geometry, detail: str = "i") -> Pair:
     """The shorelines as one line through an image's pixels, broken by NaN, for drawing."""
     shorelines = load_shorelines(detail)
     points = shorelines.points.astype(np.float64)
     # Rings are cut open along the antimeridian, and Antarctica is closed through the pole.
     points[(np.abs(points[:, 0]) == 180) | (points[:, 1] < -89)] = np.nan
     longitude, latitude = np.insert(points, shorelines.starts[1:], np.nan, axis=0).T
-    rows, columns = model.from_ground(longitude, latitude, LONGITUDE_LATITUDE)
+    rows, columns = model.from_crs(longitude, latitude, LONGITUDE_LATITUDE)
     rows[1:][np.abs(np.diff(columns)) > model.shape[1] / 2] = np.nan
     return rows, columns

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from geonorm_dask.core.blocks import Pixels
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.grids.grid import Axes, Grid
@@ -75,3 +76,12 @@ def area_of_grid(grid: Grid) -> object:
     (height, width), (a, _, c, _, e, f) = grid.shape, grid.transform
     extent = (c, f + e * height, c + a * width, f)
     return AreaDefinition("geonorm", crs.describe(grid.wkt), "geonorm", grid.wkt, width, height, extent)
+
+
+def area_of_swath(old: Any, longitude: Pixels, latitude: Pixels) -> object:
+    """The `old` one, unless the positions have changed."""
+    from pyresample.geometry import SwathDefinition
+
+    if is_area(old, "SwathDefinition") and xr.DataArray(old.lons).data is longitude:
+        return old
+    return SwathDefinition(*(xr.DataArray(part, dims=("y", "x")) for part in (longitude, latitude)))

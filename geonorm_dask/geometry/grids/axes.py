@@ -7,20 +7,20 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import Layer, bands, pixel_dimensions, pixel_shape
+from geonorm_dask.core.images import Layer, bands, pixel_dimensions, pixel_shape, position_names, swath_names
 from geonorm_dask.core.units import compass_direction, converts, factor
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.grids.areas import grid_of_area
 from geonorm_dask.geometry.grids.grid import Axes, Grid
 from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING, Attributes, axes_mapping, named_mappings, wkt_of
-from geonorm_dask.geometry.sensors.swath.coordinates import swath_names
+from geonorm_dask.geometry.grids.uneven import UnevenGrid
 
 Transform = tuple[float, ...]
 
 _IDENTITY = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
 
 
-def read_grid(layer: Layer) -> Grid | None:
+def read_grid(layer: Layer) -> Grid | UnevenGrid | None:
     row, column = pixel_dimensions(layer)
     shape, mapping = pixel_shape(layer), axes_mapping(layer)
     has_axes = row in layer.coords and column in layer.coords
@@ -39,7 +39,9 @@ def read_grid(layer: Layer) -> Grid | None:
         return Grid(wkt, stored, shape) if stored else None
     if crs.parse(wkt).is_geographic and swath_names(layer) and not _is_angular(layer[column]):
         return None  # the CRS is that of the swath's coordinates
-    return _on_axes(layer, wkt, stored)
+    if all(_is_even(layer[name]) for name in (row, column)):
+        return _on_axes(layer, wkt, stored)
+    return UnevenGrid(wkt, *(_steady_values(layer[name]) * _unit(layer[name], wkt) for name in (row, column)))
 
 
 def why_unplaced(layer: Layer) -> str | None:
@@ -55,6 +57,11 @@ def why_unplaced(layer: Layer) -> str | None:
         return (
             f"The image's grid mapping {absent[0]!r} is not with it. Give the whole Dataset, or read the file with "
             'geonorm_dask.open or with xarray\'s decode_coords="all".'
+        )
+    if names := position_names(layer, "longitude"):
+        return (
+            f"Its {names[0]} has the dimensions {layer[names[0]].dims}, and a swath needs one longitude and one "
+            "latitude for each row and column. Select one granule, and give both."
         )
     column = pixel_dimensions(layer)[1]
     if column in layer.coords and (kind := layer[column].attrs.get("standard_name")):
@@ -206,26 +213,34 @@ def axis_values(coordinate: xr.DataArray) -> np.ndarray:
     return values
 
 
-def even_axis(layer: Layer, name: Hashable, lone_step: float | None) -> tuple[float, float]:
-    """The first value and the step of an evenly spaced coordinate."""
-    coordinate = layer[name]
-    if coordinate.dtype.kind not in "iuf":
-        raise GeonormError(f"The coordinate {name!r} holds {coordinate.dtype} values, so the image is not on a grid.")
-    values = axis_values(coordinate)
-    if values.size == 0:
-        raise GeonormError(f"The image is empty along {name!r}.")
+def _steady_values(coordinate: xr.DataArray) -> np.ndarray:
+    """Longitudes run on past the antimeridian."""
+    if coordinate.dtype.kind not in "iuf" or not coordinate.size:
+        problem = f"holds {coordinate.dtype} values" if coordinate.size else "is empty"
+        raise GeonormError(f"The coordinate {coordinate.name!r} {problem}, so the image is not on a grid.")
+    turns = _is_longitude(coordinate) or coordinate.attrs.get("standard_name") == "grid_longitude"
+    return np.unwrap(axis_values(coordinate), period=360) if turns else axis_values(coordinate)
+
+
+def _is_even(coordinate: xr.DataArray) -> bool:
+    values = _steady_values(coordinate)
     if values.size == 1:
-        if not lone_step:
-            raise GeonormError(f"The image is one pixel long in {name!r}, so its pixel size is unknown.")
-        return float(values[0]), lone_step
-    if _is_longitude(coordinate) or coordinate.attrs.get("standard_name") == "grid_longitude":
-        values = np.unwrap(values, period=360)
+        return True
     step = (values[-1] - values[0]) / (values.size - 1)
     rounding = float(np.spacing(np.abs(coordinate.values).max())) if coordinate.dtype.kind == "f" else 0.0
     strays = np.abs(values - values[0] - step * np.arange(values.size)).max()
-    if not (step != 0 and strays <= 0.01 * abs(step) + 2 * rounding):
+    return bool(step != 0 and strays <= 0.01 * abs(step) + 2 * rounding)
+
+
+def even_axis(layer: Layer, name: Hashable, lone_step: float | None) -> tuple[float, float]:
+    """The first value and the step of an evenly spaced coordinate."""
+    if not _is_even(coordinate := layer[name]):
         raise GeonormError(f"The coordinate {name!r} is not evenly spaced, so the image is not on a grid.")
-    return float(values[0]), float(step)
+    if (values := _steady_values(coordinate)).size > 1:
+        return float(values[0]), float((values[-1] - values[0]) / (values.size - 1))
+    if not lone_step:
+        raise GeonormError(f"The image is one pixel long in {name!r}, so its pixel size is unknown.")
+    return float(values[0]), lone_step
 
 
 def _unit(coordinate: xr.DataArray, wkt: str) -> float:

@@ -2,12 +2,20 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
+import rasterio
 import xarray as xr
 
+from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.earth.crs import Pair
+from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING, cf_attributes
+from geonorm_dask.geometry.interface import Content, Coordinates, Geometry
+
+if TYPE_CHECKING:
+    from geonorm_dask.geometry.sensors.disk.view import DiskView
 
 Bounds = tuple[float, float, float, float]
 
@@ -36,7 +44,7 @@ class Axes:
 
 
 @dataclass(frozen=True)
-class Grid:
+class Grid(Geometry):
     """`transform` is (a, b, c, d, e, f), as in rasterio: the corner of the first pixel is at (c, f)."""
 
     wkt: str
@@ -111,9 +119,12 @@ class Grid:
             return part
         return self._sharing_axes(part, slice(int(top), int(top) + shape[0]), slice(int(left), int(left) + shape[1]))
 
-    def matches(self, other: "Grid") -> bool:
+    def resampled(self, top: float, left: float, shape: tuple[int, int], step: tuple[float, float]) -> "Grid":
+        return self.part(top, left, shape, step)
+
+    def matches(self, other: Geometry | None) -> bool:
         """Whether the two agree to a hundredth of a pixel."""
-        if self.shape != other.shape or not crs.same(self.wkt, other.wkt):
+        if not isinstance(other, Grid) or self.shape != other.shape or not crs.same(self.wkt, other.wkt):
             return False
         corners = np.array([0.0, self.shape[0], 0.0]), np.array([0.0, 0.0, self.shape[1]])
         return bool(np.allclose(other.from_map(*self.to_map(*corners)), corners, rtol=0, atol=0.01))
@@ -128,13 +139,75 @@ class Grid:
         x, y, determinant = x - c, y - f, a * e - b * d
         return (a * y - d * x) / determinant - 0.5, (e * x - b * y) / determinant - 0.5
 
-    def to_ground(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair:
+    def to_crs(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair:
         return crs.transform(self.wkt, wkt, *self.to_map(rows, columns))
 
-    def from_ground(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
+    def from_crs(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
         x, y = crs.transform(wkt, self.wkt, x, y)
         if self.in_degrees:
             # Choose the turn of the globe that the grid is on, whether -180..180, 0..360 or across 180.
             middle = float(self.to_map(*(np.asarray((size - 1) / 2) for size in self.shape))[0])
             x = x - 360 * np.floor((x - middle + 180) / 360)
         return self.from_map(x, y)
+
+    @property
+    def map_grid(self) -> "Grid":
+        return self
+
+    @property
+    def usual_crs(self) -> str:
+        return self.wkt
+
+    direct_crs = usual_crs
+
+    @property
+    def disk(self) -> "DiskView | None":
+        from geonorm_dask.geometry.sensors.disk.view import DiskView  # which is built on a grid
+
+        return DiskView(self) if crs.geostationary(self.wkt) else None
+
+    @property
+    def keeps_detectors(self) -> bool:
+        return crs.geostationary(self.wkt) is not None
+
+    @property
+    def places_scans(self) -> bool:
+        return False
+
+    def check_placed(self) -> None:
+        _, south, _, north = self.bounds
+        if self.in_degrees and max(-south, north) > 91 + self.resolution[1]:
+            raise GeonormError(
+                f"The image's CRS is in degrees, but its rows run from {south:g} to {north:g}. The CRS is wrong."
+            )
+
+    def coordinates(self) -> Coordinates:
+        rows, columns = (np.arange(size, dtype=np.float64) for size in self.shape)
+        axes = self.exact_axes
+        a, b, c, d, e, f = (axes and axes.transform) or self.transform
+        mapping, x_attributes, y_attributes = cf_attributes(self.wkt)
+        stored = " ".join(repr(float(value)) for value in (c, a, b, f, d, e))
+        if self.rotated:
+            y, x = xr.Variable("y", rows), xr.Variable("x", columns)
+        else:
+            y = xr.Variable("y", f + e * (rows + 0.5), dict(y_attributes))
+            x = xr.Variable("x", c + a * (columns + 0.5), dict(x_attributes))
+        mark: object = 0
+        if axes:
+            y, x = (
+                xr.Variable(ours.dims, theirs.values, ours.attrs | theirs.attrs)
+                for ours, theirs in ((y, axes.y), (x, axes.x))
+            )
+            mark = axes.mark
+        return {"y": y, "x": x, GRID_MAPPING: xr.Variable((), mark, {**mapping, "GeoTransform": stored})}
+
+    def georeferencing(self) -> Content:
+        return {"crs": self.wkt, "transform": rasterio.Affine(*self.transform)}
+
+    def describe(self) -> Content:
+        return {
+            "geometry": crs.describe(self.wkt),
+            "resolution": self.resolution,
+            "bounds": self.bounds,
+            "crs": self.wkt,
+        }

@@ -1,8 +1,9 @@
 """A side-looking radar that is focused to zero Doppler: a row is a moment, and a column a distance."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -10,6 +11,7 @@ from scipy.interpolate import make_interp_spline
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.geometry.earth import frames
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
+from geonorm_dask.geometry.interface import Content, Frame, Heights
 from geonorm_dask.geometry.sensors.rpc import Rpc, RpcView
 
 # RPC00B's terms, as powers of longitude, latitude and height.
@@ -34,7 +36,7 @@ class Radar:
 
 
 @dataclass(frozen=True)
-class RadarView:
+class RadarView(Frame):
     """`first` and `step` locate a crop, or looks, in the whole image. The ground is level, at `height`."""
 
     radar: Radar
@@ -94,13 +96,27 @@ class RadarView:
         rows = (seconds / self.radar.line_interval - self.first[0]) / self.step[0]
         return rows + lost, self.columns(np.sqrt(_dot(apart, apart))) + lost
 
-    def to_ground(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair:
-        return frames.map_coordinates_of(self.points(rows, columns, self.height), wkt)
+    @classmethod
+    def restore(cls, model: Content, _arrays: Mapping[Hashable, object]) -> Self:
+        return cls(Radar.of(model["radar"]), (1, 1))
 
-    def from_ground(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
-        return self.pixels_of(frames.surface_points(x, y, wkt, self.height))
+    def stored(self) -> tuple[Content, dict[str, np.ndarray]]:
+        return {"radar": asdict(self.radar)}, {}
 
-    def as_rpc(self) -> RpcView:
+    def describe(self) -> Content:
+        return {"geometry": "a radar's range and Doppler"}
+
+    @property
+    def level(self) -> float:
+        return self.height
+
+    def to_ground(self, rows: np.ndarray, columns: np.ndarray, heights: Heights) -> Pair:
+        return frames.map_coordinates_of(self.points(rows, columns, heights), LONGITUDE_LATITUDE)
+
+    def from_ground(self, longitudes: np.ndarray, latitudes: np.ndarray, heights: Heights) -> Pair:
+        return self.pixels_of(frames.surface_points(longitudes, latitudes, LONGITUDE_LATITUDE, heights))
+
+    def quickest(self) -> RpcView:
         """The same as ratios of cubics, which the warp engine evaluates far faster."""
         spans = [np.linspace(-0.1 * size - 2, 1.1 * size + 2, 13) for size in self.shape]
         rows, columns, heights = (part.ravel() for part in np.meshgrid(*spans, np.linspace(-500, 9000, 7)))
@@ -112,8 +128,11 @@ class RadarView:
         units = (values.T - offsets) / scales
         basis = np.transpose([np.prod(units[:, 2:] ** list(map(int, powers)), axis=1) for powers in _POWERS.split()])
         terms = np.concatenate([_ratio(basis, wanted) for wanted in units.T[:2]])
-        view = RpcView(Rpc(*(tuple(part.tolist()) for part in (offsets, scales, terms))), self.shape)
-        if (miss := np.abs(np.array(view.pixels_of(*values[2:])) - values[:2]).max()) > _CLOSE_PIXELS:
+        # In the whole image's pixels, so that a correction to it serves other crops.
+        offsets[:2], scales[:2] = self.first + offsets[:2] * self.step, scales[:2] * self.step
+        rpc = Rpc(*(tuple(part.tolist()) for part in (offsets, scales, terms)))
+        view = RpcView(rpc, self.shape, self.first, self.step)
+        if (miss := np.abs(np.array(view.from_ground(*values[2:])) - values[:2]).max()) > _CLOSE_PIXELS:
             raise GeonormError(f"The radar image is too long to warp at once, by {miss:.2f} px. Warp it in crops.")
         return replace(view, height=self.height)
 

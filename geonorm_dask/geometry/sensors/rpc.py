@@ -1,14 +1,21 @@
 """Rational polynomial coefficients: a satellite image's row and column from longitude, latitude and height."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+from rasterio.rpc import RPC
 
 from geonorm_dask.core.compiling import helper, kernel
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.geometry.earth import crs
-from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
+from geonorm_dask.geometry.earth.crs import Pair
+from geonorm_dask.geometry.interface import Content, Frame, Heights
+
+#: GDAL's words for the five axes and the four polynomials.
+AXES = ("line", "samp", "long", "lat", "height")
+POLYNOMIALS = ("line_num", "line_den", "samp_num", "samp_den")
 
 # The polynomials are fitted over -1..1, and far outside that they fold back into the image.
 _WIDEST_EXTRAPOLATION = 3.0
@@ -31,15 +38,17 @@ class Rpc:
         if numbers.size != 90 or not np.isfinite(numbers).all() or 0 in self.scales:
             raise GeonormError("The RPC is incomplete: it needs 5 offsets, 5 scales and 80 coefficients.")
 
-    @property
-    def height_range(self) -> tuple[float, float]:
-        """Metres above the ellipsoid that terrain may reach: what the RPC was fitted for, and some more."""
-        reach = 1.5 * abs(self.scales[4]) + 300
-        return self.offsets[4] - reach, self.offsets[4] + reach
+    @classmethod
+    def of_gdal(cls, found: RPC) -> Self:
+        return cls(
+            tuple(getattr(found, f"{axis}_off") for axis in AXES),
+            tuple(getattr(found, f"{axis}_scale") for axis in AXES),
+            tuple(term for name in POLYNOMIALS for term in getattr(found, f"{name}_coeff")),
+        )
 
 
 @dataclass(frozen=True)
-class RpcView:
+class RpcView(Frame):
     """A crop of an image with an RPC, over level ground at `height`. `first` and `step` place it in the full image."""
 
     rpc: Rpc
@@ -54,22 +63,40 @@ class RpcView:
         offsets[:2], scales[:2] = (offsets[:2] - self.first) / self.step, scales[:2] / self.step
         return offsets, scales, np.reshape(self.rpc.terms, (4, 20))
 
-    def pixels_of(self, longitude: np.ndarray, latitude: np.ndarray, height: np.ndarray | float | None = None) -> Pair:
-        if height is None:
-            height = self.rpc.offsets[4] if self.height is None else self.height
-        ground = np.broadcast_arrays(longitude, latitude, height)
+    # Over fewer pixels its error is a shift.
+    rigid_span = 4000
+
+    @classmethod
+    def restore(cls, model: Content, _arrays: Mapping[Hashable, object]) -> Self:
+        return cls(Rpc(**{name: tuple(values) for name, values in model["rpc"].items()}), (1, 1))
+
+    def stored(self) -> tuple[Content, dict[str, np.ndarray]]:
+        return {"rpc": asdict(self.rpc)}, {}
+
+    @property
+    def level(self) -> float:
+        return self.rpc.offsets[4] if self.height is None else self.height
+
+    @property
+    def height_limits(self) -> tuple[float, float]:
+        """What the RPC was fitted for, and some more."""
+        reach = 1.5 * abs(self.rpc.scales[4]) + 300
+        return self.rpc.offsets[4] - reach, self.rpc.offsets[4] + reach
+
+    def from_ground(self, longitudes: np.ndarray, latitudes: np.ndarray, heights: Heights) -> Pair:
+        ground = np.broadcast_arrays(longitudes, latitudes, heights)
         east, north, up = (np.array(part, np.float64).ravel() for part in ground)
         rows, columns = _project(east, north, up, *self._arrays)
         return rows.reshape(ground[0].shape), columns.reshape(ground[0].shape)
 
-    def ground_of(self, rows: np.ndarray, columns: np.ndarray, height: np.ndarray | float | None = None) -> Pair:
-        """Longitude and latitude, by Newton's method."""
-        wanted = np.array(np.broadcast_arrays(rows, columns), np.float64)
+    def to_ground(self, rows: np.ndarray, columns: np.ndarray, heights: Heights) -> Pair:
+        """By Newton's method."""
+        wanted = np.array(np.broadcast_arrays(rows, columns, heights)[:2], np.float64)
         longitude, latitude = (np.full(wanted.shape[1:], self.rpc.offsets[axis]) for axis in (2, 3))
         for _ in range(6):
-            here = np.array(self.pixels_of(longitude, latitude, height))
-            a, c = (np.array(self.pixels_of(longitude + 1e-6, latitude, height)) - here) / 1e-6
-            b, d = (np.array(self.pixels_of(longitude, latitude + 1e-6, height)) - here) / 1e-6
+            here = np.array(self.from_ground(longitude, latitude, heights))
+            a, c = (np.array(self.from_ground(longitude + 1e-6, latitude, heights)) - here) / 1e-6
+            b, d = (np.array(self.from_ground(longitude, latitude + 1e-6, heights)) - here) / 1e-6
             down, right = wanted - here
             longitude, latitude = (
                 longitude + (d * down - b * right) / (a * d - b * c),
@@ -77,11 +104,35 @@ class RpcView:
             )
         return longitude, latitude
 
-    def to_ground(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair:
-        return crs.transform(LONGITUDE_LATITUDE, wkt, *self.ground_of(rows, columns))
+    def shifted(self, affine: np.ndarray) -> "RpcView":
+        """The numerators are fitted anew, so that it is still an RPC that any tool reads."""
+        cube = np.meshgrid(*[np.linspace(-1, 1, 7)] * 3)
+        ground = [
+            offset + scale * axis.ravel()
+            for offset, scale, axis in zip(self.rpc.offsets[2:], self.rpc.scales[2:], cube, strict=True)
+        ]
+        wanted = affine[:, :2] @ self.from_ground(*ground) + affine[:, 2:]
+        terms = np.reshape(self.rpc.terms, (4, 20))
 
-    def from_ground(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
-        return self.pixels_of(*crs.transform(wkt, LONGITUDE_LATITUDE, x, y))
+        def with_numerators(numerators: np.ndarray) -> "RpcView":
+            changed = terms.copy()
+            changed[::2] = numerators
+            return replace(self, rpc=replace(self.rpc, terms=tuple(changed.ravel().tolist())))
+
+        none = np.array(with_numerators(np.zeros(20)).from_ground(*ground))
+        columns = np.stack([with_numerators(unit).from_ground(*ground) - none for unit in np.eye(20)], axis=-1)
+        return with_numerators(np.array([np.linalg.lstsq(columns[axis], (wanted - none)[axis])[0] for axis in (0, 1)]))
+
+    def georeferencing(self) -> Content:
+        """The RPC of a crop, as if that were the whole image."""
+        offsets, scales, terms = self._arrays
+        values = {f"{axis}_off": float(value) for axis, value in zip(AXES, offsets, strict=True)}
+        values |= {f"{axis}_scale": float(value) for axis, value in zip(AXES, scales, strict=True)}
+        lists = {f"{name}_coeff": row.tolist() for name, row in zip(POLYNOMIALS, terms, strict=True)}
+        return {"rpcs": RPC(**values, **lists)}
+
+    def describe(self) -> Content:
+        return {"geometry": "an RPC"}
 
 
 @kernel

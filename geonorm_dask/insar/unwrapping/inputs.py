@@ -14,7 +14,7 @@ from geonorm_dask.core.images import STORAGE_KEYS, all_bands, check_image, decod
 from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.geometry.earth.crs import to_wkt
 from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.metadata import read_geometry, with_geometry
+from geonorm_dask.geometry.metadata import grid_of, on_other_grids, read_geometry, with_geometry
 from geonorm_dask.geometry.sensors.radar import RadarView
 from geonorm_dask.insar.relief import CLEAR, dem_in_radar
 from geonorm_dask.warping import warp
@@ -96,8 +96,7 @@ def _one_band(image: Any, what: str) -> xr.DataArray:
 
 
 def _on_pixels(band: xr.DataArray, like: xr.DataArray, what: str, resampling: str = "bilinear") -> da.Array:
-    ours, theirs = read_geometry(like), read_geometry(band)
-    if isinstance(ours, Grid) and isinstance(theirs, Grid) and not ours.matches(theirs):
+    if on_other_grids(like, band):
         return lazy_pixels(warp(band, like, resampling=resampling))
     if band.shape != like.shape:
         raise GeonormError(f"The {what} has {band.shape} pixels and the phase {like.shape}, with no map grids.")
@@ -106,7 +105,7 @@ def _on_pixels(band: xr.DataArray, like: xr.DataArray, what: str, resampling: st
 
 def _heights(dem: xr.DataArray, like: xr.DataArray) -> list[da.Array]:
     ours, theirs = read_geometry(like), read_geometry(dem)
-    if isinstance(ours, RadarView) and isinstance(theirs, Grid):
+    if isinstance(ours, RadarView) and grid_of(dem):
         return [lazy_pixels(dem_in_radar(dem, like)["height"])]
     factors = np.divide(like.shape, dem.shape)
     if (

@@ -32,7 +32,7 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items() if not is_area(item)}
     if isinstance(value, list | tuple | set):
         return [plain(item) for item in value]
-    return value if value is None or isinstance(value, str | int | float) else str(value)
+    return value if value is None or isinstance(value, int | float) else str(value)
 
 
 def flat_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:

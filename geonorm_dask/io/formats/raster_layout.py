@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import astuple, replace
+from dataclasses import astuple
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -13,20 +13,19 @@ import xarray as xr
 from geonorm_dask.core.decoding import RANGE_KEYS
 from geonorm_dask.core.errors import warn
 from geonorm_dask.core.images import Layer, bands, pixel_dimensions, pixel_shape
-from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.metadata import GRID_MAPPING, MODEL, Geometry, read_geometry, with_geometry
-from geonorm_dask.geometry.sensors.disk.picture import Picture
-from geonorm_dask.geometry.sensors.radar import RadarView
-from geonorm_dask.geometry.sensors.rpc import RpcView
+from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING
+from geonorm_dask.geometry.interface import MODEL, Content, Geometry
+from geonorm_dask.geometry.metadata import SPARE_RPC, AnyLayer, frame_of, read_frame, read_geometry, with_geometry
+from geonorm_dask.geometry.sensors.rpc import Rpc, RpcView
+from geonorm_dask.geometry.spare_rpc import with_spare_rpc
 from geonorm_dask.io.formats.attributes import plain
-from geonorm_dask.io.readers.rpc_files import rpc_for_gdal, rpc_of_gdal
 
 LAYOUT_KEY = "geonorm_layout"
 
 
 def describe_layout(layer: Layer) -> str:
     pixel = set(pixel_dimensions(layer))
-    geometry = read_geometry(layer)
+    frame = frame_of(layer)
     others = layer.data_vars if isinstance(layer, xr.Dataset) else {}
     layout = {
         "attributes": layer.attrs if isinstance(layer, xr.Dataset) else None,
@@ -37,11 +36,11 @@ def describe_layout(layer: Layer) -> str:
         "coordinates": {
             name: _describe_variable(value)
             for name, value in layer.coords.items()
-            if not pixel & set(value.dims) and name != GRID_MAPPING
+            if not pixel & set(value.dims) and name not in (GRID_MAPPING, SPARE_RPC)
         },
         "variables": {name: _describe_variable(value) for name, value in others.items() if not pixel & set(value.dims)},
         "shape": pixel_shape(layer),
-        "crop": [geometry.first, geometry.step] if isinstance(geometry, Picture | RadarView | RpcView) else None,
+        "crop": frame and [frame.first, frame.step],
     }
     return json.dumps(plain(layout))
 
@@ -61,6 +60,18 @@ def band_labels(layer: Layer) -> list[str]:
     return labels
 
 
+class Placement(NamedTuple):
+    """GDAL's word on where a raster lies: as a `geometry`, and in its own `terms`.
+
+    `spare` is an RPC beside a grid. The user may have `insisted` on this geometry, over any in our tag.
+    """
+
+    geometry: Geometry | None
+    terms: Content
+    spare: RpcView | None = None
+    insisted: bool = False
+
+
 class Plane(NamedTuple):
     """What GDAL says of one band of the file."""
 
@@ -70,11 +81,11 @@ class Plane(NamedTuple):
 
 
 def restore_layout(
-    layout: dict[str, Any], pixels: da.Array, planes: list[Plane], geometry: Geometry | None, tags: dict[str, Any]
+    layout: dict[str, Any], pixels: da.Array, planes: list[Plane], known: Placement, tags: dict[str, Any]
 ) -> Layer | None:
     """The object that was saved, or None if another tool has since dropped, added, moved or renamed bands.
 
-    Tools copy our tag unchanged, so whatever GDAL keeps up to date, the `geometry` and the other `tags`, wins over it.
+    Tools copy our tag unchanged, so whatever GDAL keeps up to date, what is `known` and the other `tags`, wins over it.
     """
     if sum(math.prod(band["shape"]) for band in layout["bands"]) != len(pixels):
         return None
@@ -87,15 +98,18 @@ def restore_layout(
     ):
         return None
     layer.attrs.update({key: value for key, value in tags.items() if str(layer.attrs.get(key)) != str(value)})
-    return restore_geometry(layout, layer, geometry)
+    return restore_geometry(layout, layer, known)  # type: ignore[type-var]
 
 
-def restore_geometry(layout: dict[str, Any], layer: Layer, known: Geometry | None) -> Layer:
+def restore_geometry(layout: dict[str, Any], layer: AnyLayer, known: Placement) -> AnyLayer:
     """It holds whatever has been done to the bands."""
-    if MODEL in layout.get("coordinates", ()):
+    geometry = known.geometry
+    if MODEL in layout.get("coordinates", ()) and not known.insisted:
         layer = layer.assign_coords({MODEL: _restore_variable(layout["coordinates"][MODEL])})
-        known = _current_geometry(layer, layout, known)
-    return with_geometry(layer, known)  # type: ignore[type-var]
+        geometry = _current_geometry(layer, layout, known)
+    layer = with_geometry(layer, geometry)
+    grid = geometry.map_grid if geometry else None
+    return with_spare_rpc(layer, grid, known.spare) if grid and known.spare else layer
 
 
 def _restored_bands(layout: dict[str, Any], pixels: da.Array, planes: list[Plane]) -> Layer:
@@ -117,23 +131,30 @@ def _restored_bands(layout: dict[str, Any], pixels: da.Array, planes: list[Plane
     return xr.Dataset({**{array.name: array for array in arrays}, **others}, attrs=layout["attributes"])
 
 
-def _current_geometry(layer: Layer, layout: dict[str, Any], known: Geometry | None) -> Geometry | None:
-    """`known` is GDAL's. Ours adds to it only while it still describes these pixels."""
-    if isinstance(known, Grid):
-        return read_geometry(with_geometry(layer, known).assign_coords({MODEL: layer[MODEL].variable}))  # type: ignore[type-var]
-    ours = read_geometry(layer)
-    if not (layout["crop"] and isinstance(ours, Picture | RadarView | RpcView)):
+def _current_geometry(layer: AnyLayer, layout: dict[str, Any], known: Placement) -> Geometry | None:
+    """Ours adds to GDAL's only while it still describes these pixels."""
+    if known.geometry and known.geometry.map_grid:
+        return read_geometry(with_geometry(layer, known.geometry).assign_coords({MODEL: layer[MODEL].variable}))
+    if not (whole := read_frame(layer)):
         warn("Another tool has removed the image's grid, so its navigation correction is left out.")
-        return known
-    ours = replace(ours, first=tuple(layout["crop"][0]), step=tuple(layout["crop"][1]))
-    if isinstance(known, RpcView) and isinstance(ours, RpcView):
-        written = rpc_of_gdal(rpc_for_gdal(ours))
-        same = np.allclose(np.hstack(astuple(written)), np.hstack(astuple(known.rpc)), rtol=1e-12, atol=1e-12)
-        return ours if same else known
-    if known is None and tuple(layout.get("shape", ours.shape)) != ours.shape:
+        return known.geometry
+    first, step = layout["crop"]
+    ours = whole.cropped(pixel_shape(layer), tuple(first), tuple(step))
+    if known.geometry:
+        written, found = _numbers(ours.georeferencing()), _numbers(known.terms)
+        same = written.shape == found.shape and np.allclose(written, found, rtol=1e-12, atol=1e-9)
+        return ours if same else known.geometry
+    if tuple(layout.get("shape", ours.shape)) != ours.shape:
         warn("Another tool has cropped or resized the image, so its sensor geometry no longer holds, and is left out.")
         return None
-    return known or ours
+    return ours
+
+
+def _numbers(terms: Content) -> np.ndarray:
+    """Those of an RPC, or of control points."""
+    if terms.get("rpcs"):
+        return np.hstack(astuple(Rpc.of_gdal(terms["rpcs"])))
+    return np.ravel([(point.row, point.col, point.x, point.y) for point in terms.get("gcps", ())])
 
 
 def _restore_variable(stored: dict[str, Any]) -> xr.Variable:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.images import Image, bands, layers, pixel_dimensions, pixel_shape
-from geonorm_dask.geometry.metadata import read_geometry, with_geometry
+from geonorm_dask.geometry.metadata import raw_frame_of, with_geometry
 from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
 from geonorm_dask.geometry.sensors.scanner.stored import describe_acquisition, restore_acquisition
 from geonorm_dask.geometry.sensors.scanner.telemetry import VARIABLES
@@ -21,8 +21,7 @@ VERSION_KEY = "geonorm_raw_version"
 
 def telemetry_group(image: Image) -> xr.Dataset | None:
     """None if the image is not raw."""
-    geometries = [read_geometry(layer) for layer in layers(image)]
-    found = {item.acquisition if isinstance(item, RawFrame) else None for item in geometries}
+    found = {frame.acquisition if frame else None for frame in map(raw_frame_of, layers(image))}
     if len(found) > 1:
         raise GeonormError("One file holds one raw acquisition and nothing else. Save the tree's groups apart.")
     if (acquisition := found.pop()) is None:
@@ -54,10 +53,10 @@ def with_acquisition(layer: Any, acquisition: Acquisition) -> Any:
     placed = placed.assign_coords(
         {new: layer[old].values.astype(float) for old, new in zip(pixel_dimensions(layer), "yx", strict=True)}
     )
-    frame = read_geometry(placed)
-    assert isinstance(frame, RawFrame)
+    frame = raw_frame_of(placed)
+    assert frame
     for band in bands(placed):
-        channel = frame.view(band).channel
+        channel = frame.of_band(band).channel
         if whole and frame.shape != (shape := acquisition.instrument.shape(channel, acquisition.telemetry.scans)):
             raise GeonormError(f"Channel {channel} has {frame.shape} pixels, and the instrument gives it {shape}.")
     return placed

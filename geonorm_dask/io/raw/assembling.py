@@ -14,7 +14,7 @@ from geonorm_dask.core.images import Image, all_bands, decoded, lazy_pixels, wit
 from geonorm_dask.core.text import read_text
 from geonorm_dask.core.times import parse_time
 from geonorm_dask.geometry.earth import frames
-from geonorm_dask.geometry.sensors.disk.picture import Viewpoint
+from geonorm_dask.geometry.sensors.disk.view import Viewpoint
 from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
 from geonorm_dask.geometry.sensors.scanner.instrument import Instrument, load_instrument
 from geonorm_dask.geometry.sensors.scanner.telemetry import Telemetry

@@ -5,10 +5,9 @@ from typing import Any
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import bands, map_layers
-from geonorm_dask.geometry.metadata import read_geometry, with_geometry
+from geonorm_dask.geometry.metadata import raw_frame_of, with_geometry
 from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
 from geonorm_dask.geometry.sensors.scanner.instrument import load_instrument
-from geonorm_dask.geometry.sensors.scanner.view import RawFrame
 from geonorm_dask.io.raw.assembling import attitude_arrays, orbit_arrays
 
 
@@ -18,11 +17,11 @@ def revised(data: Any, instrument: Any = None, orbit: Any = None, attitude: Any 
     known: dict[Acquisition, Acquisition] = {}
 
     def revise(layer: Any) -> Any:
-        if not isinstance(frame := read_geometry(layer), RawFrame):
+        if not (frame := raw_frame_of(layer)):
             raise GeonormError("An instrument, an orbit or an attitude goes only with a raw acquisition. Assemble one.")
         if (old := frame.acquisition) not in known:
             known[old] = _acquisition(old, instrument, orbit, attitude)
-        for channel in (frame.view(band).channel for band in bands(layer)):
+        for channel in (frame.of_band(band).channel for band in bands(layer)):
             if (ours := old.instrument.shape(channel, 1)) != (theirs := known[old].instrument.shape(channel, 1)):
                 raise GeonormError(f"A scan of {channel} has {ours} pixels, and the new instrument gives it {theirs}.")
         return with_geometry(layer, replace(frame, acquisition=known[old]))

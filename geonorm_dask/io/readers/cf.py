@@ -11,13 +11,13 @@ from dask.base import tokenize
 
 from geonorm_dask.core.decoding import FILL_KEYS, PACKING_KEYS, RANGE_KEYS
 from geonorm_dask.core.errors import GeonormError, check_format_version
-from geonorm_dask.core.images import Image, Layer, decoded, holds_pixels, pixel_dimensions
+from geonorm_dask.core.images import Image, Layer, decoded, holds_pixels, pixel_dimensions, pixel_shape, position_names
 from geonorm_dask.core.limits import BLOCK_SIDE, check_size
-from geonorm_dask.core.units import compass_direction
 from geonorm_dask.geometry.grids.axes import axis_values
-from geonorm_dask.geometry.metadata import read_geometry, with_geometry
+from geonorm_dask.geometry.metadata import in_own_terms
 from geonorm_dask.io.formats import raw_layout
 from geonorm_dask.io.formats.attributes import FORMAT_VERSION, VERSION_KEY
+from geonorm_dask.io.readers.cf_groups import ORIGIN, with_shared_coordinates
 from geonorm_dask.io.remote.location import Remote
 from geonorm_dask.io.remote.zarr_store import RemoteStore
 
@@ -33,6 +33,7 @@ GLOBAL_KEYS = ("history", "title")
 SUPPLIED_KEY, WHOLLY = "geonorm_supplied", "variable"
 
 _REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping")
+_POSITIONS = ("longitude", "latitude")
 _SPENT = (*PACKING_KEYS, *FILL_KEYS, *RANGE_KEYS)
 _UNDECODED: dict[str, Any] = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False
@@ -60,8 +61,9 @@ def read_cf(
     kind = root.pop(KIND_KEY, None)
     raw = raw_layout.VERSION_KEY in getattr(groups.get(raw_layout.GROUP), "attrs", ())
     acquisition = raw_layout.read_telemetry(groups.pop(raw_layout.GROUP)) if raw else None
+    groups = groups if ours else with_shared_coordinates(groups)
     groups = {
-        name: _decode(_as_written(group) if ours else group, chunks, f"{token}{name}", nodata)
+        name: _decode(_as_written(group) if ours else group, name, chunks, token, nodata)
         for name, group in groups.items()
     }
     if acquisition is not None:
@@ -93,9 +95,8 @@ def _open_groups(path: Path | Remote) -> dict[str, xr.Dataset]:
         options = {"engine": "zarr", "consolidated": None if (path / ".zmetadata").exists() else False}
     try:
         # Undecoded, because nodata must be recognised in the stored type.
-        groups = xr.open_groups(
-            RemoteStore(path) if isinstance(path, Remote) else str(path), cache=False, **_UNDECODED, **options
-        )
+        source: Any = RemoteStore(path) if isinstance(path, Remote) else str(path)
+        groups = xr.open_groups(source, cache=False, **_UNDECODED, **options)
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise GeonormError(f"Cannot read {path}: {error}. The file is damaged or cut short.") from error
     for group in groups.values():
@@ -116,12 +117,15 @@ def _as_written(group: xr.Dataset) -> xr.Dataset:
     return group
 
 
-def _decode(raw: xr.Dataset, chunks: Any, token: str, nodata: Sequence[float]) -> xr.Dataset:
+def _decode(raw: xr.Dataset, group: str, chunks: Any, token: str, nodata: Sequence[float]) -> xr.Dataset:
     listed = {name for variable in raw.variables.values() for key in _REFERENCES for name in _listed(variable, key)}
-    listed |= {str(name) for name, value in raw.data_vars.items() if _is_position(value)}
+    listed |= {str(name) for name, value in raw.data_vars.items() if value.attrs.get("standard_name") in _POSITIONS}
+    raw = raw.set_coords([name for name in listed if name in raw.data_vars])
     planes = [name for name, value in raw.variables.items() if value.ndim >= 2 and value.dtype.kind in "biuf"]
     images = [name for name in planes if name not in listed and name in raw.data_vars]
-    positions = [name for name in planes if name not in images and _is_position(raw[name])]
+    positions = [
+        name for name in planes if name not in images and any(name in position_names(raw, kind) for kind in _POSITIONS)
+    ]
     result = _decoded_by_xarray(raw.drop_vars(images + positions))
     order = json.loads(result.attrs.pop(ORDER_KEY, "[]"))
     for name in [*sorted(images, key=lambda name: order.index(name) if name in order else len(order)), *positions]:
@@ -130,7 +134,9 @@ def _decode(raw: xr.Dataset, chunks: Any, token: str, nodata: Sequence[float]) -
         # GDAL's way to give a Zarr array a CRS.
         if (system := array.attrs.pop("_CRS", None)) and "grid_mapping" not in array.attrs:
             array.attrs["crs"] = system.get("wkt") or system.get("projjson") or system.get("url")
-        lazy = array.chunk(_chunks(array, chunks), name_prefix="open-", token=f"{token}{name}")
+        # Positions that several groups share have one name, so that their bands are seen to lie together.
+        own = f"{token}{array.encoding.pop(ORIGIN, None) or (group, name)}"
+        lazy = array.chunk(_chunks(raw[name], chunks), name_prefix="open-", token=own)
         result[name] = decoded(lazy, nodata if name in images else (), from_file=True).variable
     result = result.set_coords([name for name in listed | set(positions) if name in result.variables])
     large = [
@@ -139,13 +145,8 @@ def _decode(raw: xr.Dataset, chunks: Any, token: str, nodata: Sequence[float]) -
         if value.ndim >= 2 and value.size > BLOCK_SIDE and not value.chunks
     ]
     return result.assign_coords(
-        {name: result[name].variable.chunk(BLOCK_SIDE, name=f"open-{name}-{tokenize(token)}") for name in large}
+        {name: result[name].variable.chunk(BLOCK_SIDE, name=f"open-{name}-{tokenize(token, group)}") for name in large}
     )
-
-
-def _is_position(variable: xr.DataArray) -> bool:
-    marked = variable.attrs.get("standard_name") in ("longitude", "latitude")
-    return marked or compass_direction(variable.attrs.get("units")) is not None
 
 
 def _decoded_by_xarray(raw: xr.Dataset) -> xr.Dataset:
@@ -178,7 +179,7 @@ def _is_undatable(variable: xr.Variable) -> bool:
 
 
 def _listed(variable: Any, key: str) -> list[str]:
-    return [word.rstrip(":") for word in str(variable.attrs.get(key, "")).split()]
+    return [word.rstrip(":").rpartition("/")[2] for word in str(variable.attrs.get(key, "")).split()]
 
 
 def _chunks(array: xr.DataArray, requested: Any) -> dict[Hashable, int]:
@@ -193,7 +194,7 @@ def _chunks(array: xr.DataArray, requested: Any) -> dict[Hashable, int]:
 def _placed(layer: Any) -> Any:
     if isinstance(layer, xr.Dataset) and not holds_pixels(layer):
         return layer
-    return with_geometry(layer, read_geometry(layer)).transpose(..., "y", "x")
+    return in_own_terms(layer).transpose(..., "y", "x")
 
 
 def _images(group: xr.Dataset, root: dict[Any, Any], wanted: Sequence[Any]) -> list[xr.DataArray]:
@@ -201,8 +202,8 @@ def _images(group: xr.Dataset, root: dict[Any, Any], wanted: Sequence[Any]) -> l
     candidates = [value for value in group.data_vars.values() if value.ndim >= 2 and value.chunks]
     mapped = [value for value in candidates if "grid_mapping" in value.attrs]
     ancillary = {name for value in candidates for name in _listed(value, "ancillary_variables")}
-    largest = max((np.prod(value.shape[-2:]) for value in candidates), default=0)
-    usual = mapped or [value for value in candidates if np.prod(value.shape[-2:]) * 100 >= largest]
+    largest = max((np.prod(pixel_shape(value)) for value in candidates), default=0)
+    usual = mapped or [value for value in candidates if np.prod(pixel_shape(value)) * 100 >= largest]
     names = {value.name for value in usual} - ancillary | set(wanted)
     # Calibration constants and the like are variables with one value, and belong with the image.
     constants = {

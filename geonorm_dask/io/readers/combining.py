@@ -5,12 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
-from dask.base import tokenize
 
 from geonorm_dask.core.images import Image, all_bands, band_positions, pixel_shape
-from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.metadata import GRID_MAPPING, MODEL, read_geometry, read_model, with_geometry
-from geonorm_dask.geometry.sensors.swath.coordinates import Swath
+from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING
+from geonorm_dask.geometry.interface import MODEL
+from geonorm_dask.geometry.metadata import SPARE_RPC, in_own_terms, read_geometry, read_model
 
 
 def band_names(files: list[tuple[Path, list[xr.DataArray]]]) -> list[xr.DataArray]:
@@ -56,9 +55,7 @@ def _same_pixels(first: xr.DataArray, second: xr.DataArray) -> bool:
     if pixel_shape(first) != pixel_shape(second) or read_model(first) != read_model(second):
         return False
     one, other = read_geometry(first), read_geometry(second)
-    if isinstance(one, Swath) and isinstance(other, Swath):
-        return bool(tokenize(one.longitude, one.latitude) == tokenize(other.longitude, other.latitude))
-    return one.matches(other) if isinstance(one, Grid) and isinstance(other, Grid) else one == other
+    return one.matches(other) if one else other is None
 
 
 def _shared_attributes(arrays: list[xr.DataArray]) -> dict[Hashable, Any]:
@@ -76,16 +73,18 @@ def _dataset(arrays: list[xr.DataArray]) -> xr.Dataset:
         for name, value in array.coords.items():
             if name in ("y", "x", GRID_MAPPING, MODEL) or all(_agrees(array, other, name) for other in arrays):
                 coordinates[name] = value.variable
-            elif value.ndim == 0:
+            elif value.ndim == 0 and name != SPARE_RPC:
                 variables[array.name].attrs[name] = value.values[()]
     dataset = xr.Dataset(variables, coordinates, _shared_attributes(arrays))
-    return with_geometry(dataset, read_geometry(arrays[0]))
+    return in_own_terms(dataset)
 
 
 def _agrees(first: xr.DataArray, second: xr.DataArray, name: Hashable) -> bool:
     if name not in second.coords and name not in second.dims:
         return True
     one, other = first[name].variable, second[name].variable
+    if name == SPARE_RPC:  # the bands of a product may each have their own
+        return one.identical(other)
     return one.shape == other.shape and (one.chunks is not None or one.equals(other))
 
 

@@ -29,7 +29,7 @@ from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.mapping import Mapping, Reprojection
-from geonorm_dask.geometry.metadata import read_geometry
+from geonorm_dask.geometry.metadata import grid_of, raw_frame_of, read_geometry
 
 # A collar is at least a strip of this many pixels, along one edge from a corner.
 _STRIP = (3, 24)
@@ -55,11 +55,11 @@ def with_mask(image: Image, mask: Image) -> Image:
     values = lazy_pixels(decoded(found[0]))
     # A mask that was painted in colour keeps whatever is not black.
     kept = (abs(values) > 0).any(axis=tuple(range(values.ndim - 2))) if values.ndim > 2 else abs(values) > 0
-    grid = geometry if isinstance(geometry := read_geometry(found[0]), Grid) else None
+    grid = grid_of(found[0])
     shapes = [pixel_shape(layer) for layer in layers(image)]
 
     def mask_layer(layer: Layer) -> Layer:
-        own = _on_pixels(kept, _mapping(read_geometry(layer), pixel_shape(layer), grid, kept.shape, shapes), layer)
+        own = _on_pixels(kept, _mapping(grid_of(layer), pixel_shape(layer), grid, kept.shape, shapes), layer)
         masked = {band.name: _masked(band, own) for band in bands(layer)}
         return masked[layer.name] if isinstance(layer, xr.DataArray) else layer.assign(masked)
 
@@ -75,10 +75,14 @@ def _masked(band: xr.DataArray, kept: da.Array) -> xr.DataArray:
 
 
 def _mapping(
-    geometry: object, shape: tuple[int, int], grid: Grid | None, size: tuple[int, ...], shapes: list[tuple[int, int]]
+    geometry: Grid | None,
+    shape: tuple[int, int],
+    grid: Grid | None,
+    size: tuple[int, ...],
+    shapes: list[tuple[int, int]],
 ) -> Mapping | None:
     """From a layer's pixels to the mask's. None if they are the same."""
-    if isinstance(geometry, Grid) and grid is not None:
+    if geometry and grid:
         return None if geometry.matches(grid) else Reprojection(geometry, grid)
     if grid is not None:
         raise GeonormError("The mask is on a map grid and the image is not. Give a mask in the image's own pixels.")
@@ -141,8 +145,8 @@ def warn_of_collar(image: Image, name: str) -> None:
     stored, geometry = storage_keys(band), read_geometry(band)
     dtype, fill = np.dtype(stored.get("dtype", band.dtype)), stored.get("_FillValue", np.nan)
     declared = np.isfinite(fill) and not ("source" in band.encoding and fill == DEFAULT_FILLS.get(dtype.name))
-    # Space around a disk is flat, and is no collar.
-    on_disk = hasattr(geometry, "viewpoint") or crs.geostationary(getattr(geometry, "wkt", crs.LONGITUDE_LATITUDE))
+    # Space around a disk or beside a scan is flat, and is no collar.
+    on_disk = geometry and (geometry.earth_view or raw_frame_of(band))
     if declared or on_disk or not is_measurement(band) or min(band.shape[-2:]) < 2 * _STRIP[1]:
         return
     pixels = lazy_pixels(band)[(0,) * (band.ndim - 3)][:3] if band.ndim > 2 else lazy_pixels(band)[None]

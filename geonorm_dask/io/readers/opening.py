@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from datetime import datetime
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,16 +10,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geonorm_dask.core.errors import GeonormError, check_choice, warn
+from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.extras import missing_extra
-from geonorm_dask.core.images import Image, bands, decoded, layers, map_layers, pixel_shape, with_history
+from geonorm_dask.core.images import Image, Layer, bands, decoded, layers, map_layers, pixel_shape, with_history
 from geonorm_dask.core.times import parse_time
 from geonorm_dask.geometry.earth import crs
-from geonorm_dask.geometry.grids.grid import Grid
+from geonorm_dask.geometry.interface import Geometry
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.sensors.disk.picture import Picture, Viewpoint
+from geonorm_dask.geometry.sensors.disk.picture import Picture
 from geonorm_dask.geometry.sensors.disk.satellites import viewpoint_of
-from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
+from geonorm_dask.geometry.sensors.disk.view import Viewpoint
 from geonorm_dask.io.formats.attributes import time_in_name
 from geonorm_dask.io.formats.mosaic_store import read_mosaic
 from geonorm_dask.io.readers.cf import read_cf
@@ -28,6 +27,7 @@ from geonorm_dask.io.readers.combining import band_names, combine, select_bands
 from geonorm_dask.io.readers.finding import PathLike, find_files, format_of
 from geonorm_dask.io.readers.masking import check_nodata, warn_of_collar, with_mask
 from geonorm_dask.io.readers.raster import read_raster
+from geonorm_dask.io.readers.raster_geometry import GEOMETRIES, Placing
 from geonorm_dask.io.remote.location import located
 
 
@@ -46,6 +46,7 @@ def open(
     chunks: int | tuple[int, int] | None = None,
     nodata: float | None = None,
     mask: PathLike | xr.DataArray | None = None,
+    geometry: str = "auto",
 ) -> Image:
     """Open imagery lazily: only headers are read, and the corners of a local image that declares no nodata.
 
@@ -75,6 +76,9 @@ def open(
     mask
         An image, or its file, that is 0 where pixels are missing, as GDAL's masks are. It has the image's rows
         and columns, or any map grid if the image has one too.
+    geometry
+        Which of a raster's geometries places it: "grid", "rpc", or a fit to its control points ("polynomial", "affine",
+        "quadratic", "cubic" or "thin-plate"). "auto" is the first of these that it has.
 
     Returns
     -------
@@ -87,10 +91,11 @@ def open(
     >>> gn.open("disk.png", longitude=128.2).dims
     ('y', 'x')
     """
+    check_choice("geometry", geometry, GEOMETRIES)
     files = find_files(paths)
     wanted = [] if bands is None else [bands] if isinstance(bands, str | int) else list(bands)
     marks = [] if nodata is None else [_nodata_number(nodata)]
-    image: Any = _read(files, reader, chunks, wanted, None if rpc is None else located(rpc), marks)
+    image: Any = _read(files, reader, chunks, wanted, Placing(geometry, None if rpc is None else located(rpc)), marks)
     if wanted:
         image = select_bands(image, wanted)
     start = _start_time(image, files[0]) if time is None else parse_time(time)
@@ -115,11 +120,11 @@ def _nodata_number(nodata: float) -> float:
 
 
 def _read(
-    files: list[Path], reader: str | None, chunks: Any, wanted: list[str | int], rpc: Path | None, nodata: list[float]
+    files: list[Path], reader: str | None, chunks: Any, wanted: list[str | int], placing: Placing, nodata: list[float]
 ) -> Image:
     formats = [format_of(path) for path in files]
-    if rpc is not None and (reader or set(formats) != {"raster"}):
-        raise GeonormError("An RPC file goes only with rasters that GDAL reads.")
+    if placing != Placing() and (reader or set(formats) != {"raster"}):
+        raise GeonormError("An RPC file, or a choice of geometry, goes only with rasters that GDAL reads.")
     if reader is not None or "vendor" in formats:
         if find_spec("satpy") is None:
             reason = "" if reader else f"{files[formats.index('vendor')]} is not a format that GDAL or xarray reads. "
@@ -132,7 +137,7 @@ def _read(
         if kind == "mosaic"
         else read_cf(path, chunks, wanted, nodata)
         if kind == "cf"
-        else read_raster(path, chunks, rpc, nodata)
+        else read_raster(path, chunks, placing, nodata)
         for path, kind in zip(files, formats, strict=True)
     ]
     if len(files) == 1:
@@ -175,37 +180,19 @@ def _told(
 
 
 def _with_viewpoint(image: Any, told: dict[str, Any]) -> Any:
-    def place(layer: xr.DataArray | xr.Dataset) -> Any:
-        geometry: Any = read_geometry(layer)
-        if geometry is None:
-            if "longitude" not in told:
-                raise GeonormError("The image has no header: give the satellite's --longitude DEG as well.")
-            geometry = Picture(Viewpoint(**told), pixel_shape(layer), pixel_shape(layer))
-        elif isinstance(geometry, Picture):
-            geometry = replace(geometry, viewpoint=replace(geometry.viewpoint, **told))
-        elif not isinstance(geometry, Grid | DiskView):
-            raise GeonormError("The image has a sensor geometry of its own. Leave out the satellite and its position.")
-        else:
-            geometry = _overridden(geometry, told)
-        return with_geometry(layer, geometry)  # type: ignore[type-var]
-
-    return map_layers(image, place) if told else image
+    return map_layers(image, lambda layer: with_geometry(layer, _seen_from(layer, told))) if told else image
 
 
-def _overridden(geometry: Grid | DiskView, told: dict[str, Any]) -> Grid | DiskView:
-    """A header with the user's values in place of its own."""
-    grid, pointing = (geometry, Pointing()) if isinstance(geometry, Grid) else (geometry.grid, geometry.pointing)
-    header = crs.geostationary(grid.wkt)
-    if header is None:
+def _seen_from(layer: Layer, told: dict[str, Any]) -> Geometry:
+    if (geometry := read_geometry(layer)) is None:
+        if "longitude" not in told:
+            raise GeonormError("The image has no header: give the satellite's --longitude DEG as well.")
+        return Picture(Viewpoint(**told), pixel_shape(layer), pixel_shape(layer))
+    if view := geometry.earth_view:
+        return view.seen_from(told)
+    if grid := geometry.map_grid:
         raise GeonormError(
             f"The image is already a map in {crs.describe(grid.wkt)}, not a geostationary view. "
             "Leave out the satellite, its position and the sweep axis."
         )
-    asked = Viewpoint(**{"longitude": header.longitude, "sweep": header.sweep, "height": header.height, **told})
-    if asked.sweep != header.sweep or abs((asked.longitude - header.longitude + 180) % 360 - 180) > 1e-6:
-        changed = replace(grid, wkt=crs.changed(grid.wkt, lon_0=asked.longitude, sweep=asked.sweep))
-        warn(f"The header says {crs.describe(grid.wkt)}; as asked, {crs.describe(changed.wkt)} is used instead.")
-        grid = changed
-    if "latitude" in told or "height" in told:
-        pointing = replace(pointing, latitude=asked.latitude, height_offset=asked.height - header.height)
-    return grid if pointing == Pointing() else DiskView(grid, pointing)
+    raise GeonormError("The image has a sensor geometry of its own. Leave out the satellite and its position.")

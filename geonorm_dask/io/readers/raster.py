@@ -18,17 +18,12 @@ from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.images import Layer, bands, keeping_nodata
 from geonorm_dask.core.limits import check_size
 from geonorm_dask.core.thinning import Thinner, offer
-from geonorm_dask.geometry.earth import crs
-from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.sensors.rpc import RpcView
-from geonorm_dask.geometry.sensors.swath.coordinates import Swath, swath_of_control_points
 from geonorm_dask.io.formats.attributes import FORMAT_VERSION, VERSION_KEY
 from geonorm_dask.io.formats.raster_layout import LAYOUT_KEY, Plane, restore_geometry, restore_layout
 from geonorm_dask.io.readers.raster_blocks import Chunks, Reading, is_complex, lazy_planes, plan_reading
+from geonorm_dask.io.readers.raster_geometry import Placing, read_placement
 from geonorm_dask.io.readers.raster_pixels import open_raster
-from geonorm_dask.io.readers.rpc_files import read_rpc, rpc_of_gdal
 from geonorm_dask.io.remote.location import Remote
-from geonorm_dask.io.remote.sidecars import sidecar_with_suffix
 
 _COLOURS = ("red", "green", "blue")
 # Tags that the geometry or the decoding has used up, or that GDAL gives no meaning, and that we would apply later.
@@ -38,11 +33,11 @@ _RESERVED_TAGS = (
 )
 
 
-def read_raster(path: Path, chunks: Chunks, rpc: Path | Remote | None = None, nodata: Sequence[float] = ()) -> Layer:
+def read_raster(path: Path, chunks: Chunks, placing: Placing, nodata: Sequence[float]) -> Layer:
     with open_raster(path if isinstance(path, Remote) else str(path)) as dataset:
         _check_contents(path, dataset)
-        tags, grid = dataset.tags(), None if rpc else _grid(dataset)
-        geometry = grid or _sensor_geometry(path, dataset, rpc)
+        tags, known = dataset.tags(), read_placement(path, dataset, placing)
+        grid = known.geometry and known.geometry.map_grid
         table = _colour_table(dataset)
         # A palette is a picture's colours, but a map's classes.
         reading = plan_reading(path, dataset, None if table is None or grid else _palette(table), nodata)
@@ -53,8 +48,8 @@ def read_raster(path: Path, chunks: Chunks, rpc: Path | Remote | None = None, no
     attributes: dict[str, Any] = {key: value for key, value in tags.items() if key not in _RESERVED_TAGS}
     if table is not None and reading.palette is None:
         attributes["colormap"] = table.ravel().tolist()
-    layout = json.loads(tags[LAYOUT_KEY]) if LAYOUT_KEY in tags and rpc is None else {}
-    if layout and (restored := restore_layout(layout, pixels, planes, geometry, attributes)) is not None:
+    layout = json.loads(tags[LAYOUT_KEY]) if LAYOUT_KEY in tags else {}
+    if layout and (restored := restore_layout(layout, pixels, planes, known, attributes)) is not None:
         return _with_thinning(restored, thinner)
 
     if len(units := {plane.units for plane in planes}) == 1 and (unit := units.pop()):
@@ -63,7 +58,7 @@ def read_raster(path: Path, chunks: Chunks, rpc: Path | Remote | None = None, no
     array.name = None  # xarray has taken the Dask array's
     array = array.squeeze("band", drop=True) if len(names) == 1 else array
     array.encoding = planes[0].encoding if len({repr(plane.encoding) for plane in planes}) == 1 else {}
-    return _with_thinning(restore_geometry(layout, array, geometry), thinner)
+    return _with_thinning(restore_geometry(layout, array, known), thinner)
 
 
 def _with_thinning(layer: Layer, thinner: Thinner) -> Layer:
@@ -86,29 +81,6 @@ def _check_contents(path: Path, dataset: DatasetReader) -> None:
     check_size(path, dataset.shape)
     if is_complex(dataset) and dataset.count > 1:
         raise GeonormError(f"{path} holds {dataset.count} complex bands. Give a file with one.")
-
-
-def _grid(dataset: DatasetReader) -> Grid | None:
-    if not dataset.crs or dataset.transform.is_identity:
-        return None
-    return Grid(crs.to_wkt(dataset.crs), tuple(dataset.transform)[:6], dataset.shape)
-
-
-def _sensor_geometry(path: Path, dataset: DatasetReader, rpc: Path | Remote | None) -> RpcView | Swath | None:
-    if rpc is None and dataset.rpcs:
-        return RpcView(rpc_of_gdal(dataset.rpcs), dataset.shape)
-    if rpc := rpc or sidecar_with_suffix(path, (".geom", ".GEOM")):
-        # A crop keeps its full image's RPC, and a geotransform with no CRS then holds its place in that image.
-        a, b, c, d, e, f = tuple(dataset.transform)[:6]
-        cropped = not dataset.crs and b == d == 0 and min(a, e) > 0
-        crop = ((f + e / 2 - 0.5, c + a / 2 - 0.5), (e, a)) if cropped else ((0.0, 0.0), (1.0, 1.0))
-        return RpcView(read_rpc(rpc), dataset.shape, *crop)
-    points, system = dataset.gcps
-    if not points or not system:
-        return None
-    rows, columns, x, y = np.array([(point.row - 0.5, point.col - 0.5, point.x, point.y) for point in points]).T
-    ground = crs.transform(crs.to_wkt(system), crs.LONGITUDE_LATITUDE, x, y)
-    return swath_of_control_points(np.column_stack([rows, columns, *ground]), dataset.shape)
 
 
 def _colour_table(dataset: DatasetReader) -> np.ndarray | None:

@@ -2,35 +2,14 @@
 
 import re
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
-
-from rasterio.rpc import RPC
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.text import read_text
-from geonorm_dask.geometry.sensors.rpc import Rpc, RpcView
+from geonorm_dask.geometry.sensors.rpc import AXES, POLYNOMIALS, Rpc
 from geonorm_dask.io.remote.location import Remote
 
-_AXES = ("line", "samp", "long", "lat", "height")
-_POLYNOMIALS = ("line_num", "line_den", "samp_num", "samp_den")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-
-
-def rpc_of_gdal(found: Any) -> Rpc:
-    return Rpc(
-        tuple(getattr(found, f"{axis}_off") for axis in _AXES),
-        tuple(getattr(found, f"{axis}_scale") for axis in _AXES),
-        tuple(term for name in _POLYNOMIALS for term in getattr(found, f"{name}_coeff")),
-    )
-
-
-def rpc_for_gdal(view: RpcView) -> RPC:
-    """The RPC of a crop, as if that were the whole image."""
-    offsets, scales, terms = view._arrays
-    values = {f"{axis}_off": float(value) for axis, value in zip(_AXES, offsets, strict=True)}
-    values |= {f"{axis}_scale": float(value) for axis, value in zip(_AXES, scales, strict=True)}
-    return RPC(**values, **{f"{name}_coeff": row.tolist() for name, row in zip(_POLYNOMIALS, terms, strict=True)})
 
 
 def read_rpc(path: Path | Remote) -> Rpc:
@@ -75,6 +54,6 @@ def _from_pairs(pairs: list[tuple[str, str]], first_pixel: int) -> Rpc:
             raise GeonormError(f"{name.upper()} has {len(values)} numbers, not {count}")
         return values
 
-    offsets = [numbers(f"{axis}_off", 1)[0] - first_pixel * (axis in ("line", "samp")) for axis in _AXES]
-    scales = [numbers(f"{axis}_scale", 1)[0] for axis in _AXES]
-    return Rpc(tuple(offsets), tuple(scales), tuple(term for name in _POLYNOMIALS for term in numbers(name, 20)))
+    offsets = [numbers(f"{axis}_off", 1)[0] - first_pixel * (axis in ("line", "samp")) for axis in AXES]
+    scales = [numbers(f"{axis}_scale", 1)[0] for axis in AXES]
+    return Rpc(tuple(offsets), tuple(scales), tuple(term for name in POLYNOMIALS for term in numbers(name, 20)))

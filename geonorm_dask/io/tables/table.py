@@ -222,7 +222,7 @@ def in_order(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndar
     return times, values[known][first]
 
 
-def scan_readings(path: Path) -> dict[str, Any]:
+def scan_readings(path: str | Path) -> dict[str, Any]:
     """`assemble`'s measured times and angles, from a table with a row for each scan."""
     table = read_table(path, "scan table")
     found: dict[str, Any] = {"scan_times": table} if "time" in table else {}

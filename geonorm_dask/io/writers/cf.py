@@ -14,7 +14,8 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from geonorm_dask.core.cluster import current_client
 from geonorm_dask.core.images import Image, bands, holds_pixels, lazy_pixels
-from geonorm_dask.geometry.metadata import GRID_MAPPING, MODEL
+from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING
+from geonorm_dask.geometry.interface import MODEL
 from geonorm_dask.io.formats import raw_layout
 from geonorm_dask.io.formats.attributes import plain
 from geonorm_dask.io.writers.cf_layout import band_attributes, groups_of, without_pixels

@@ -11,7 +11,7 @@ import xarray as xr
 from geonorm_dask.core.images import Image, axis_role
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.geometry.earth import crs
-from geonorm_dask.geometry.metadata import GRID_MAPPING
+from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING
 from geonorm_dask.geometry.sensors.swath.coordinates import Swath, swath_names
 from geonorm_dask.io.formats.attributes import FORMAT_VERSION, VERSION_KEY, flat_attributes
 from geonorm_dask.io.readers.cf import GLOBAL_KEYS, KIND_KEY, ORDER_KEY, SUPPLIED_KEY, UNNAMED, WHOLLY

@@ -4,33 +4,20 @@ import math
 from typing import Any
 
 import numpy as np
-import rasterio
-import rasterio.shutil
 from rasterio.enums import ColorInterp
 
-from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Layer, bands
-from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.sensors.disk.view import DiskView
-from geonorm_dask.geometry.sensors.rpc import RpcView
-from geonorm_dask.geometry.sensors.scanner.view import RawFrame
-from geonorm_dask.geometry.sensors.swath.coordinates import Swath
+from geonorm_dask.geometry.spare_rpc import spare_rpc
 from geonorm_dask.io.formats.attributes import FORMAT_VERSION, VERSION_KEY
 from geonorm_dask.io.formats.raster_layout import LAYOUT_KEY, band_labels, describe_layout
-from geonorm_dask.io.readers.rpc_files import rpc_for_gdal
 from geonorm_dask.io.writers.storage import Storage
 
 
 def georeferencing(layer: Layer) -> dict[str, Any]:
     geometry = read_geometry(layer)
-    if isinstance(geometry, Swath | RawFrame):
-        what = "a swath's coordinates" if isinstance(geometry, Swath) else "the telemetry of raw scans"
-        raise GeonormError(f"A raster cannot hold {what}. Warp it first, or write .nc or .zarr.")
-    if isinstance(geometry, RpcView):
-        return {"rpcs": rpc_for_gdal(geometry)}
-    grid = geometry.grid if isinstance(geometry, DiskView) else geometry
-    return {"crs": grid.wkt, "transform": rasterio.Affine(*grid.transform)} if isinstance(grid, Grid) else {}
+    spare = spare_rpc(layer)
+    return {**(geometry.georeferencing() if geometry else {}), **(spare.georeferencing() if spare else {})}
 
 
 def write_metadata(dataset: Any, layer: Layer, storages: list[Storage]) -> None:

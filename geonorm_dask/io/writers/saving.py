@@ -7,9 +7,9 @@ from typing import Any
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, warn
-from geonorm_dask.core.images import Image, Layer, bands, decoded, layers, map_layers, with_history
-from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.sensors.disk.view import DiskView
+from geonorm_dask.core.images import Image, Layer, bands, decoded, layers, map_layers, pixel_shape, with_history
+from geonorm_dask.core.limits import GRID_PIXELS, check_size
+from geonorm_dask.geometry.metadata import in_own_terms, read_geometry
 from geonorm_dask.io.readers.combining import combine
 from geonorm_dask.io.remote.location import Remote, located
 from geonorm_dask.io.writers.cf import write_cf
@@ -63,20 +63,22 @@ def _save(data: Image, path: Any, dtype: Any, overwrite: bool, progress: bool | 
     raster = path.suffix.lower() in RASTER_SUFFIXES
     if raster and isinstance(image, xr.DataTree):
         image = _one_grid(image, path)
+    caveats = {geometry.check_storable(str(path)) for geometry in map(read_geometry, layers(image)) if geometry}
+    for layer in layers(image):
+        check_size(f"The image for {path}", pixel_shape(layer), GRID_PIXELS)
     pixels = sum(band.size for layer in layers(image) for band in bands(layer))
     with staged(path, overwrite) as draft, progress_bar(path.name, pixels, progress) as advance:
         clipped = (write_raster if raster else write_cf)(image, draft, dtype, advance)
     if clipped > (_CLIPPED_SHARE * pixels if dtype is None else 0):
         warn(f"{clipped:,} values did not fit the stored type of {path} and were clipped. Use --dtype float32.")
-    if any(isinstance(read_geometry(layer), DiskView) for layer in layers(image)):
-        warn(f"{path} holds a navigation correction that only geonorm-dask reads. Warp first for other tools.")
+    for caveat in filter(None, caveats):
+        warn(caveat)
     return path.url if isinstance(path, Remote) else path
 
 
 def _standard_form(layer: Any) -> Layer:
     """Floats with NaN, rows and columns last, and the geometry in our own terms."""
-    geometry = read_geometry(layer)
-    layer = with_geometry(layer, geometry)
+    layer = in_own_terms(layer)
     if isinstance(layer, xr.DataArray):
         return decoded(next(bands(layer)))
     return layer.assign({band.name: decoded(band) for band in bands(layer)})

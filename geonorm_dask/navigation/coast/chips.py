@@ -55,7 +55,7 @@ class Placement(NamedTuple):
 
 def place(landmarks: Landmarks, view: DiskView, factors: tuple[int, int]) -> list[Placement]:
     def seen(down: float, right: float) -> np.ndarray:
-        ground = landmarks.view.to_ground(
+        ground = landmarks.view.to_crs(
             landmarks.centres[:, 0] + down, landmarks.centres[:, 1] + right, LONGITUDE_LATITUDE
         )
         return np.stack(view.pixels_of(view.surface_points(*ground)), axis=1)

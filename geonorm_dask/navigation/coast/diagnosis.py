@@ -52,7 +52,7 @@ def _on_degrees(overview: Overview, view: DiskView, longitude: float) -> np.ndar
     north, east = 90 - (np.arange(_SHAPE[0]) + 0.5) * _CELL, (np.arange(_SHAPE[1]) + 0.5) * _CELL - 180
     ground = np.meshgrid(east + longitude, north)
     seen = view.zenith_cosine(view.surface_points(ground[0], ground[1])) > 0.35
-    pixels = view.from_ground(ground[0][seen], ground[1][seen], LONGITUDE_LATITUDE)
+    pixels = view.from_crs(ground[0][seen], ground[1][seen], LONGITUDE_LATITUDE)
     cells = [(axis + 0.5) / factor - 0.5 for axis, factor in zip(pixels, overview.factors, strict=True)]
     mapped = np.full(_SHAPE, np.nan, np.float32)
     mapped[seen] = ndimage.map_coordinates(overview.values, cells, order=1, cval=np.nan)

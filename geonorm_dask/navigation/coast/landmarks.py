@@ -45,7 +45,7 @@ class Landmarks(NamedTuple):
 
     @property
     def ground(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.view.to_ground(self.centres[:, 0], self.centres[:, 1], LONGITUDE_LATITUDE)
+        return self.view.to_crs(self.centres[:, 0], self.centres[:, 1], LONGITUDE_LATITUDE)
 
     def take(self, chosen: np.ndarray) -> "Landmarks":
         return Landmarks(self.view, self.centres[chosen], self.chips[chosen])
@@ -149,7 +149,7 @@ def _candidates(view: DiskView, outlines: Outlines, request: _Request, kilometre
     total = np.bincount(members, lengths) + 1e-9
     centres = np.stack([np.bincount(members, lengths * axis) / total for axis in points.T], axis=1)
     size = np.bincount(members, lengths * np.log(np.minimum(areas, 1e5))) / total
-    ground = view.to_ground(centres[:, 0], centres[:, 1], LONGITUDE_LATITUDE)
+    ground = view.to_crs(centres[:, 0], centres[:, 1], LONGITUDE_LATITUDE)
     usable = (total > 10) & (view.zenith_cosine(view.surface_points(*ground)) > math.cos(_STEEPEST_ZENITH))
     return np.asarray(np.round(centres[usable][np.argsort(-size[usable], kind="stable")], 1))
 

@@ -86,7 +86,7 @@ def _earth_gradients(overview: Overview, factor: int, model: ViewModel, values: 
         rows, columns = ((np.arange(0, size, 4) + 2) * factor * overview.factors[0] for size in pixels.shape)
         places = np.meshgrid(rows, columns, indexing="ij")
         earth = ndimage.binary_erosion(
-            np.isfinite(model.view(values).to_ground(places[0], places[1], LONGITUDE_LATITUDE)[0]), border_value=1
+            np.isfinite(model.view(values).to_crs(places[0], places[1], LONGITUDE_LATITUDE)[0]), border_value=1
         )
         pixels[~earth.repeat(4, 0).repeat(4, 1)[: pixels.shape[0], : pixels.shape[1]]] = np.nan
     return np.moveaxis(saturated(gradients(pixels)), -1, 0)

@@ -10,10 +10,7 @@ from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import AnyImage, Image
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.core.planes import planes
-from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.sensors.disk.picture import Picture
-from geonorm_dask.geometry.sensors.disk.view import DiskView
 from geonorm_dask.radiometry.stripes import papers
 from geonorm_dask.radiometry.stripes.corrections import Corrections
 from geonorm_dask.radiometry.stripes.lines import DIRECTIONS, Layout, known_layout, neighbours
@@ -95,8 +92,8 @@ def measure_stripes(
             raise GeonormError(f"Two bands are called {name!r}. Rename one, or destripe each group alone.")
         if period is not None and period > max(pixels.shape):
             raise GeonormError(f"The period {period:,} is longer than {name}, which has {pixels.shape} pixels.")
-        # A sensor's geometry says by itself where its scans lie.
-        sideways = repair and stripes != "columns" and isinstance(read_geometry(band), Grid | DiskView | Picture | None)
+        geometry = read_geometry(band)
+        sideways = repair and stripes != "columns" and not (geometry and geometry.places_scans)
         findings = examine(pixels, _layout(band, stripes, period), period, repair, sideways)
         if method == "auto":
             responses[name] = fitted(findings)

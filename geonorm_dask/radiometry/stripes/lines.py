@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
-from geonorm_dask.geometry.sensors.swath.coordinates import Swath
+from geonorm_dask.geometry.metadata import band_geometry
+from geonorm_dask.geometry.sensors.scanner.view import ScanView
 
 DIRECTIONS = ("rows", "columns")
 
@@ -37,10 +36,11 @@ def neighbours(direction: str, shape: tuple[int, ...], period: int | None = None
 
 def known_layout(band: xr.DataArray) -> Layout | None:
     """What the band's geometry says of its detectors, if anything."""
-    geometry = read_geometry(band)
-    if isinstance(geometry, RawFrame) and geometry.step == (1, 1):
-        return _raw_layout(geometry.view(band))
-    if isinstance(geometry, Swath) and geometry.scan_length:
+    if (geometry := band_geometry(band)) is None:
+        return None
+    if (looks := geometry.looks) and looks.step == (1, 1):
+        return _raw_layout(looks)
+    if (swath := geometry.mesh) and swath.scan_length:
         return neighbours("rows", band.shape[-2:])  # the two sides of a mirror may double the period
     return None
 

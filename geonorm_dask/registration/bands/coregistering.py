@@ -8,12 +8,11 @@ import xarray as xr
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import Image, band_positions, decoded, is_measurement, lazy_pixels
 from geonorm_dask.core.stacks import named_bands
-from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.io.tables.table import columns, read_table
 from geonorm_dask.registration.bands.measuring import MODELS, Alignment, Settings, align
 from geonorm_dask.registration.bands.pair import Pair
 from geonorm_dask.registration.bands.result import Coregistration, check_residuals
-from geonorm_dask.registration.bands.scanners import FOCAL_PLANE, align_channel, scans_overlap
+from geonorm_dask.registration.bands.scanners import FOCAL_PLANE, align_channel, channel_of, scans_overlap
 from geonorm_dask.registration.bands.start import starting_shift
 
 _LONGEST_SEARCH, _MOST_RELIEF, _LEAST_SIDE = 16_384, 128, 48
@@ -68,7 +67,7 @@ def coregister(
     alignments, offsets = {}, {}
     for other, band in others.items():
         if scans_overlap(bands[name]) or scans_overlap(band):
-            alignments[other], offsets[model_of(band).channel] = align_channel(bands[name], band, other, settings)
+            alignments[other], offsets[channel_of(band).channel] = align_channel(bands[name], band, other, settings)
             continue
         pair = Pair(lazy_pixels(decoded(bands[name])), lazy_pixels(decoded(band)), other)
         known = None if rates is None else _rates(rates, band.shape[0])

@@ -19,12 +19,14 @@ from geonorm_dask.core.images import (
     with_history,
 )
 from geonorm_dask.core.stacks import map_bands, named_bands
-from geonorm_dask.geometry.locating import model_of
 from geonorm_dask.geometry.mapping import reprojection
-from geonorm_dask.geometry.output_grids import Resolution
+from geonorm_dask.geometry.metadata import scans_of, source_geometry, with_geometry
+from geonorm_dask.geometry.output_grids import Resolution, grid_like
+from geonorm_dask.geometry.sensors.swath.shifting import shifted_swath
 from geonorm_dask.registration.bands.measuring import Alignment
 from geonorm_dask.registration.bands.scanners import with_channels_moved
 from geonorm_dask.warping import warp
+from geonorm_dask.warping.engines.base import Engine
 from geonorm_dask.warping.engines.shifts import ChainedWarp, ShiftWarp
 from geonorm_dask.warping.kernels.filters import METHODS
 from geonorm_dask.warping.warping import RESAMPLING
@@ -84,24 +86,27 @@ class Coregistration(Displayed):
             result = with_history(with_channels_moved(data, self._offsets), step)
             return warp(result, **grid, resampling=resampling) if mapped else result
         base = self._checked_base(data)
-        if mapped and model_of(base) is None:  # a swath, which has no mapping to join with
-            return warp(self.apply(data, resampling=resampling), **grid, resampling=resampling)
         target = warp(base, **grid) if mapped else base
+        swath = source_geometry(base).mesh if mapped else None
 
         def move(name: str, band: xr.DataArray) -> xr.DataArray:
             how = resampling if resampling != "auto" else "nearest" if holds_classes(band) else "cubic"
             if name not in self._alignments:
                 return warp(band, target, resampling=how) if mapped else band
             band, shift = decoded(band), self._of(name).shift
-            engine: Any = ShiftWarp(shift, pixel_shape(band), pixel_shape(base))
+            if swath:
+                return warp(with_geometry(band, shifted_swath(swath, shift, pixel_shape(band))), target, resampling=how)
+            engine: Engine = ShiftWarp(shift, pixel_shape(band), pixel_shape(base))
             if mapped:
-                engine = ChainedWarp(reprojection(model_of(target), model_of(base)), shift, pixel_shape(band))
+                engine = ChainedWarp(
+                    reprojection(grid_like(target), source_geometry(base).quickest()), shift, pixel_shape(band)
+                )
             moved = xr.DataArray(engine.apply(lazy_pixels(band), METHODS[how]), attrs=band.attrs)
             moved.encoding = {
                 **band.encoding,
                 **{key: target.encoding[key] for key in target.encoding.keys() & {"grid_mapping"}},
             }
-            if not mapped and (view := model_of(base)) and hasattr(view, "channel"):
+            if not mapped and (view := scans_of(base)):
                 moved.attrs["channel"] = view.channel  # it now looks where the base does
             return moved
 

@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import AnyImage, decoded, lazy_pixels, map_layers
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.locating import model_of
-from geonorm_dask.geometry.metadata import read_geometry, with_geometry
+from geonorm_dask.geometry.metadata import (
+    raw_frame_of,
+    scans_of,
+    source_geometry,
+    with_geometry,
+)
 from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
 from geonorm_dask.registration.bands.measuring import Alignment, Settings, align
 from geonorm_dask.registration.bands.pair import Pair
@@ -24,25 +29,31 @@ _MIDDLE_PIXELS = 2048
 
 
 def scans_overlap(band: xr.DataArray) -> bool:
-    view = model_of(band)
-    return isinstance(view, ScanView) and not view.transposed and view.group.detectors > 1 and not view.seamless
+    view = scans_of(band)
+    return view is not None and not view.transposed and view.group.detectors > 1 and not view.seamless
+
+
+def channel_of(band: xr.DataArray) -> ScanView:
+    if (view := scans_of(band)) is None:
+        raise GeonormError(f"Band {band.name} has no raw scans, and the others have. Co-register bands of one kind.")
+    return view
 
 
 def align_channel(
     base: xr.DataArray, moving: xr.DataArray, name: str, settings: Settings
 ) -> tuple[Alignment, tuple[float, float]]:
     """Computes, on the middle of a map at the coarser one's size. Also returns what to add to `along` and `across`."""
-    whole = warp(max(base, moving, key=lambda band: model_of(band).pixel_angle))
+    whole = warp(max(base, moving, key=lambda band: channel_of(band).pixel_angle))
     like = whole[tuple(slice(max(size - _MIDDLE_PIXELS, 0) // 2, (size + _MIDDLE_PIXELS) // 2) for size in whole.shape)]
     maps = (lazy_pixels(decoded(warp(band, like))).persist() for band in (base, moving))
     found = align(Pair(next(maps), next(maps), name), BandShift(np.eye(2, 3)), None, settings._replace(model="affine"))
-    grid, view, points = model_of(like), model_of(moving), found.points.chosen(found.points.accepted)
+    grid, view, points = source_geometry(like), channel_of(moving), found.points.chosen(found.points.accepted)
     wkt = LONGITUDE_LATITUDE
-    raw = view.from_ground(*grid.to_ground(*points.targets.T, wkt), wkt)
+    raw = view.from_crs(*grid.to_crs(points.targets[:, 0], points.targets[:, 1], wkt), wkt)
 
     def landing(offset: np.ndarray) -> np.ndarray:
         moved = replace(view, frame=_moved(view.frame, {view.channel: (offset[0], offset[1])}))
-        return np.transpose(grid.from_ground(*moved.to_ground(*raw, wkt), wkt))
+        return np.transpose(grid.from_crs(*moved.to_crs(*raw, wkt), wkt))
 
     step = abs(view.group.pitch)
     here = landing(np.zeros(2))
@@ -57,8 +68,7 @@ def align_channel(
 
 def with_channels_moved(image: AnyImage, offsets: dict[str, tuple[float, float]]) -> AnyImage:
     def move(layer: Any) -> Any:
-        frame = read_geometry(layer)
-        return with_geometry(layer, _moved(frame, offsets)) if isinstance(frame, RawFrame) else layer
+        return with_geometry(layer, _moved(frame, offsets)) if (frame := raw_frame_of(layer)) else layer
 
     return map_layers(image, move)
 

@@ -20,9 +20,8 @@ from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.core.times import parse_time
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.locating import model_of
-from geonorm_dask.geometry.metadata import coordinates, read_geometry
-from geonorm_dask.geometry.output_grids import Resolution
+from geonorm_dask.geometry.metadata import grid_of, invertible_geometry, on_other_grids, read_geometry
+from geonorm_dask.geometry.output_grids import Resolution, grid_like
 from geonorm_dask.io.formats.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic, is_mosaic
 from geonorm_dask.io.remote.location import local_path
 from geonorm_dask.io.writers.staging import check_destination, staged
@@ -107,7 +106,7 @@ def update_mosaic(
     with _locked(path):
         if is_mosaic(path):
             return _add(Mosaic.open(path), bands, record, settings)
-        own = model_of(
+        own = grid_like(
             warp(next(iter(bands.values())), crs=crs, resolution=resolution, bounds=bounds, **settings.heights)
         )
         grid = (
@@ -151,8 +150,7 @@ def _clear_bands(scene: Image, mask: xr.DataArray | None) -> dict[str, xr.DataAr
 
 def _cloud_over(band: xr.DataArray, mask: xr.DataArray) -> da.Array:
     mask = decoded(next(iter(named_bands(mask).values())))
-    ours, theirs = read_geometry(band), read_geometry(mask)
-    if isinstance(ours, Grid) and isinstance(theirs, Grid) and not ours.matches(theirs):
+    if on_other_grids(band, mask):
         return abs(lazy_pixels(warp(mask, band, resampling="nearest")))
     if mask.shape != band.shape:
         raise GeonormError(
@@ -167,9 +165,9 @@ def _fingerprint(bands: dict[str, xr.DataArray]) -> str:
     for band in bands.values():
         jobs = [(tile, None) for tile in tiles(band.shape)]
         digest.update(b"".join(measure_windows("fingerprint", lazy_pixels(band), _digest, jobs)))
-        if model := model_of(band):
+        if model := invertible_geometry(band):
             digest.update(
-                np.round(model.to_ground(np.array([0.0, 99.0]), np.array([0.0, 99.0]), LONGITUDE_LATITUDE), 8).tobytes()
+                np.round(model.to_crs(np.array([0.0, 99.0]), np.array([0.0, 99.0]), LONGITUDE_LATITUDE), 8).tobytes()
             )
     return digest.hexdigest()
 
@@ -190,7 +188,7 @@ def _add(mosaic: Mosaic, bands: dict[str, xr.DataArray], record: dict[str, Any],
     window = grown(covered, 0, CHUNK).intersection(Window.whole(mosaic.grid.shape))
     like = xr.DataArray(
         da.zeros(window.shape),
-        coordinates(mosaic.grid.part(window.top, window.left, window.shape), window.shape),
+        mosaic.grid.part(window.top, window.left, window.shape).coordinates(),
         ("y", "x"),
     )
     planes, levels = [], {}
@@ -244,7 +242,7 @@ def _placing(mosaic: Mosaic, band: xr.DataArray, settings: _Settings) -> tuple[A
                 raise GeonormError(
                     f"The scene is expected within {expected:.2f} px, and {limit:g} is asked for. It was not added."
                 )
-            return found.apply, model_of(found.accuracy()), summary
+            return found.apply, grid_like(found.accuracy()), summary
     except NoOverlap as error:
         if settings.accuracy is not None:
             raise GeonormError(
@@ -255,5 +253,4 @@ def _placing(mosaic: Mosaic, band: xr.DataArray, settings: _Settings) -> tuple[A
     def place(part: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
         return warp(part, like, resampling="cubic", **settings.heights)
 
-    own = model_of(band)
-    return place, own if isinstance(own, Grid) else model_of(warp(band, **settings.heights)), None
+    return place, grid_of(band) or grid_like(warp(band, **settings.heights)), None

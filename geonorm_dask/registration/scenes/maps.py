@@ -28,4 +28,4 @@ def on_grid(grid: Grid, frame: Grid, function: Function, names: list[str], units
 
 def _block(grid: Grid, frame: Grid, function: Function, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     pixels = np.meshgrid(rows.astype(float), columns.astype(float), indexing="ij")
-    return np.asarray(function(*frame.from_ground(*grid.to_map(*pixels), grid.wkt)), np.float32)
+    return np.asarray(function(*frame.from_crs(*grid.to_map(*pixels), grid.wkt)), np.float32)

@@ -18,20 +18,25 @@ from geonorm_dask.core.images import (
     storage_keys,
 )
 from geonorm_dask.core.stacks import named_bands
-from geonorm_dask.geometry.correction import CorrectedModel
 from geonorm_dask.geometry.earth.crs import to_wkt
 from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.locating import model_of
-from geonorm_dask.geometry.metadata import read_geometry
-from geonorm_dask.geometry.sensors.rpc import RpcView
-from geonorm_dask.geometry.sensors.scanner.view import ScanView
-from geonorm_dask.geometry.sensors.swath.coordinates import Swath
+from geonorm_dask.geometry.interface import Geometry
+from geonorm_dask.geometry.metadata import (
+    band_geometry,
+    frame_of,
+    grid_of,
+    read_geometry,
+    source_geometry,
+    with_geometry,
+)
+from geonorm_dask.geometry.spare_rpc import spare_rpc
 from geonorm_dask.registration.scenes.measuring import measure
 from geonorm_dask.registration.scenes.models import MODELS
 from geonorm_dask.registration.scenes.result import Registration
 from geonorm_dask.registration.scenes.sensors import register_sensor
 from geonorm_dask.registration.scenes.views import Views, coarser, footprint, pixel_size
 from geonorm_dask.warping import warp
+from geonorm_dask.warping.sources import Source
 from geonorm_dask.warping.terrain import Terrain
 
 _DOUBTFUL_PIXELS = 1.0
@@ -80,24 +85,25 @@ def register(
         raise GeonormError(f"The search is from 1 to 100,000 pixels, not {search}.")
     theirs, ours = _chosen_bands(moving, reference, band, reference_band)
     grid, unplaced = _reference_grid(ours, theirs)
-    theirs = warp(theirs, crs=grid.wkt) if isinstance(read_geometry(theirs), Swath) else theirs
-    own = model_of(theirs)
-    assumed = _assumed_grid(grid, pixel_shape(theirs)) if own is None else None
-    views = Views.of(measurable(ours), grid, measurable(theirs), own or assumed)
-    if isinstance(own, RpcView | ScanView):
-        level = own.rpc.offsets[4] if isinstance(own, RpcView) else 0.0
-        sensor, rounds = register_sensor(
-            theirs.copy(data=views.moving), views, Terrain.of(level if dem is None else dem, geoid), model, search
-        )
-        name, placed = (
-            "sensor" if sensor.heights is None else "sensor and heights",
-            model_of(warp(sensor.on(theirs), dem=sensor.terrain)),
-        )
-    elif dem is not None or geoid is not None:
-        raise GeonormError("A DEM is used only with an RPC or raw scans. This image is placed without heights.")
+    if dem is not None and (spare := spare_rpc(theirs)):
+        theirs = with_geometry(theirs, spare)
+    if (own := band_geometry(theirs)) and own.mesh:
+        # Only for measuring. The result moves the swath's own coordinates.
+        own = band_geometry(theirs := warp(theirs, crs=grid.wkt))
+    assumed = None if own and own.placed else _assumed_grid(grid, pixel_shape(theirs))
+    views = Views.of(measurable(ours), grid, measurable(theirs), assumed or source_geometry(theirs))
+    placed: Geometry
+    if (frame := frame_of(theirs)) and frame.uses_heights and frame.placed:
+        view = frame.of_band(theirs).quickest()
+        terrain = Terrain.of(view.level if dem is None else dem, geoid)
+        sensor, rounds = register_sensor(theirs.copy(data=views.moving), view, views, terrain, model, search)
+        name = "sensor" if sensor.heights is None else "sensor and heights"
+        placed = Source.of(sensor.on(theirs), terrain).grid(None, None, None, None)
     else:
+        if dem is not None or geoid is not None:
+            views.model.at_height(0.0)  # which it refuses
         sensor, rounds = None, [measure(views, model, max(grid.shape) // 2 if assumed and not search else search)]
-        name, placed = rounds[0][0].name, CorrectedModel(views.model, views.frame, rounds[0][0].correction)
+        name, placed = rounds[0][0].name, views.placed(rounds[0][0].correction)
     output = grid if unplaced else _aligned_grid(placed, grid)
     found = Registration(
         name, (), views.frame, output, rounds[0][1], rounds[0][0], rounds[-1][0], sensor, assumed, unplaced
@@ -129,9 +135,9 @@ def _chosen_bands(moving: Image, reference: Image, *wanted: str | int | None) ->
 
 def _reference_grid(reference: xr.DataArray, moving: xr.DataArray) -> tuple[Grid, bool]:
     """Also whether it is made up."""
-    if isinstance(grid := read_geometry(reference), Grid):
+    if grid := grid_of(reference):
         return grid, False
-    if grid is None and read_geometry(moving) is None:
+    if read_geometry(reference) is None and read_geometry(moving) is None:
         return Grid.north_up(to_wkt("EPSG:3857"), 0, 0, (1, 1), pixel_shape(reference)), True
     raise GeonormError("The reference must be on a map grid. Put it on one with `warp`.")
 
@@ -151,7 +157,7 @@ def measurable(band: xr.DataArray) -> da.Array:
     return da.where(pixels == 0, np.float32(np.nan), pixels) if plain else pixels
 
 
-def _aligned_grid(placed: Any, reference: Grid) -> Grid:
+def _aligned_grid(placed: Geometry, reference: Grid) -> Grid:
     """With the image's resolution, made a whole multiple or fraction of the reference's if it nearly is one."""
     size = pixel_size(placed, reference)
     whole = round(size) if size > 0.75 else 1 / round(1 / size)

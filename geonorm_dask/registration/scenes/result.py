@@ -11,21 +11,17 @@ import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.figures import Displayed
-from geonorm_dask.core.images import AnyImage, all_bands, map_layers, pixel_shape, with_history
+from geonorm_dask.core.images import AnyImage, map_layers, pixel_shape, with_history
 from geonorm_dask.geometry.correction import CorrectedModel, Correction, Surface
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.locating import model_of
-from geonorm_dask.geometry.metadata import read_geometry, with_geometry
+from geonorm_dask.geometry.metadata import grid_of, read_geometry, source_geometry, with_geometry
 from geonorm_dask.geometry.output_grids import Resolution, choose_grid
-from geonorm_dask.geometry.sensors.rpc import RpcView
-from geonorm_dask.geometry.sensors.scanner.view import RawFrame
-from geonorm_dask.geometry.sensors.swath.coordinates import Swath
+from geonorm_dask.geometry.spare_rpc import spare_rpc
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes.maps import on_grid
 from geonorm_dask.registration.scenes.models import Choice
-from geonorm_dask.registration.scenes.sensors import Sensor
-from geonorm_dask.warping import warp
+from geonorm_dask.registration.scenes.sensors import Refinement
 from geonorm_dask.warping.kernels.filters import CUBIC
 from geonorm_dask.warping.sources import Source
 from geonorm_dask.warping.terrain import Terrain
@@ -49,7 +45,7 @@ class Registration(Displayed):
     _points: Points
     _whole: Choice
     _left: Choice
-    _sensor: Sensor | None = None
+    _sensor: Refinement | None = None
     #: Where an image with no geometry was taken to lie, and whether the reference had none either.
     _assumed: Grid | None = None
     _unplaced: bool = False
@@ -78,7 +74,7 @@ class Registration(Displayed):
                 layer = self._sensor.on(layer)
                 source = Source.of(layer, Terrain.of(self._sensor.dem(grid), None))
             else:
-                source = Source(CorrectedModel(model_of(all_bands(layer)[0]), self._frame, self._whole.correction))
+                source = Source(source_geometry(layer).corrected(self._frame, self._whole.correction))
             return self._finished(warp_layer(layer, source, grid, None, resampling, CUBIC))
 
         return with_history(map_layers(data, move), f"register, model {self.model}")
@@ -97,9 +93,11 @@ class Registration(Displayed):
                     f"The image has no georeferencing, and not the {self._assumed.shape} pixels that were registered."
                 )
             return with_geometry(layer, self._assumed)
-        if read_geometry(layer) is None or bool(self._sensor) != isinstance(read_geometry(layer), RpcView | RawFrame):
+        if self._sensor and (spare := spare_rpc(layer)):
+            layer = with_geometry(layer, spare)
+        if (geometry := read_geometry(layer)) is None or bool(self._sensor) != geometry.uses_heights:
             raise GeonormError("The image is not placed in the same way as the one that was registered.")
-        return warp(layer, crs=self._frame.wkt) if isinstance(read_geometry(layer), Swath) else layer
+        return layer
 
     def _finished(self, layer: Any) -> Any:
         return with_geometry(layer.drop_vars(["y", "x"]), None) if self._unplaced else layer
@@ -112,17 +110,16 @@ class Registration(Displayed):
         def mend(layer: Any) -> Any:
             if self._sensor:
                 return self._sensor.on(self._placed(layer))
-            grid = self._assumed or read_geometry(layer)
-            if not isinstance(grid, Grid):
-                raise GeonormError("Only a map grid or a sensor model can be rewritten. Resample the image instead.")
-            return with_geometry(layer, self._corrected_grid(grid))
+            if grid := self._assumed or grid_of(layer):
+                return with_geometry(layer, self._corrected_grid(grid))
+            return with_geometry(layer, source_geometry(layer).corrected(self._frame, self._whole.correction))
 
         return with_history(map_layers(data, mend), f"register, model {self.model}, georeferencing only")
 
     def _corrected_grid(self, grid: Grid) -> Grid:
         pixels = np.reshape(np.meshgrid(*(np.linspace(0, size - 1, 17) for size in grid.shape)), (2, -1))
         ground = np.transpose(
-            CorrectedModel(grid, self._frame, self._whole.correction).to_ground(pixels[0], pixels[1], grid.wkt)
+            CorrectedModel(grid, self._frame, self._whole.correction).to_crs(pixels[0], pixels[1], grid.wkt)
         )
         design = np.column_stack([pixels[1] + 0.5, pixels[0] + 0.5, np.ones(len(ground))])
         transform = np.linalg.lstsq(design, ground)[0].T
@@ -159,7 +156,7 @@ class Registration(Displayed):
         if self._unplaced:
             return table
         rows, columns = points.places.T
-        places = *self._frame.to_map(rows, columns), *self._frame.to_ground(rows, columns, LONGITUDE_LATITUDE)
+        places = *self._frame.to_map(rows, columns), *self._frame.to_crs(rows, columns, LONGITUDE_LATITUDE)
         return table.assign(
             {name: ("point", values) for name, values in zip(("x", "y", "longitude", "latitude"), places, strict=True)}
         )

@@ -8,16 +8,14 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.blocks import grown
-from geonorm_dask.core.fitting import Unknown, fit_robustly
+from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.fitting import fit_robustly
 from geonorm_dask.core.images import lazy_pixels
 from geonorm_dask.geometry.correction import Surface
-from geonorm_dask.geometry.earth import frames
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.locating import model_of
-from geonorm_dask.geometry.metadata import read_geometry, with_geometry
-from geonorm_dask.geometry.sensors.rpc import RpcView
-from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
+from geonorm_dask.geometry.interface import Frame
+from geonorm_dask.geometry.metadata import frame_of, with_geometry
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes.maps import on_grid
 from geonorm_dask.registration.scenes.measuring import measure
@@ -25,29 +23,27 @@ from geonorm_dask.registration.scenes.models import Choice, fit_plane
 from geonorm_dask.registration.scenes.smoothing import Kriging, Lattice, robust_weights
 from geonorm_dask.registration.scenes.views import IDENTITY, Views, footprint
 from geonorm_dask.warping import warp
+from geonorm_dask.warping.sources import Source
 from geonorm_dask.warping.terrain import Terrain
 
 _ROUNDS = 3
-# Over fewer pixels an RPC's error is a shift, and any slope is the DEM's.
-_WIDE_ENOUGH = 4000
 
 
 @dataclass(frozen=True, eq=False)
-class Sensor:
+class Refinement:
     """A corrected view, and the metres to add to the ground under it, over the pixels of `frame`."""
 
-    view: RpcView | ScanView
+    view: Frame
     terrain: Terrain
     frame: Grid
     heights: Surface | None = None
 
     def on(self, layer: Any) -> Any:
         """The layer with the corrected model."""
-        geometry = read_geometry(layer)
-        if isinstance(geometry, RawFrame) and isinstance(self.view, ScanView):
-            return with_geometry(layer, geometry.pointed(self.view.acquisition.pointing))
-        assert isinstance(geometry, RpcView) and isinstance(self.view, RpcView)
-        return with_geometry(layer, replace(geometry, rpc=self.view.rpc))
+        frame = frame_of(layer)
+        if not (corrected := frame and frame.corrected_like(self.view)):
+            raise GeonormError("The image is not placed in the same way as the one that was registered.")
+        return with_geometry(layer, corrected)
 
     def height_correction(self, grid: Grid) -> xr.DataArray:
         surface = self.heights or Surface(np.zeros((1, 3, 3)), (0, 0), 1)
@@ -61,13 +57,13 @@ class Sensor:
 
 
 def register_sensor(
-    band: xr.DataArray, views: Views, terrain: Terrain, model: str, search: int | None
-) -> tuple[Sensor, list[tuple[Choice, Points]]]:
+    band: xr.DataArray, view: Frame, views: Views, terrain: Terrain, model: str, search: int | None
+) -> tuple[Refinement, list[tuple[Choice, Points]]]:
     """Computes. Also returns each round's measurement: the first has the whole error, and the last what is left."""
-    sensor, rounds = Sensor(model_of(band), terrain, views.frame), []
+    sensor, rounds = Refinement(view, terrain, views.frame), []
     for turn in range(_ROUNDS + 1):
         placed = sensor.on(band)
-        box = grown(footprint(model_of(warp(placed, dem=terrain)), views.frame), 8)
+        box = grown(footprint(Source.of(placed, terrain).grid(None, None, None, None), views.frame), 8)
         grid = views.frame.part(box.top, box.left, box.shape)
         dem = sensor.dem(grid)
         flat = replace(
@@ -80,7 +76,7 @@ def register_sensor(
     return sensor, rounds
 
 
-def _heights_at(sensor: Sensor, places: np.ndarray, corrected: bool) -> np.ndarray:
+def _heights_at(sensor: Refinement, places: np.ndarray, corrected: bool) -> np.ndarray:
     heights = np.full(len(places), sensor.terrain.level)
     if sensor.terrain.surfaces:
         first, last = np.floor(places.min(axis=0)), np.ceil(places.max(axis=0))
@@ -90,30 +86,27 @@ def _heights_at(sensor: Sensor, places: np.ndarray, corrected: bool) -> np.ndarr
     return heights + (sensor.heights.at(*places.T)[0] if corrected and sensor.heights else 0)
 
 
-def _project(view: RpcView | ScanView, frame: Grid, places: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    ground = frame.to_ground(places[:, 0], places[:, 1], LONGITUDE_LATITUDE)
-    if isinstance(view, RpcView):
-        return np.transpose(view.pixels_of(*ground, heights))
-    return np.transpose(view.pixels_of(frames.surface_points(*ground, LONGITUDE_LATITUDE, heights)))
+def _project(view: Frame, frame: Grid, places: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    return np.transpose(view.from_ground(*frame.to_crs(places[:, 0], places[:, 1], LONGITUDE_LATITUDE), heights))
 
 
-def _improved(sensor: Sensor, points: Points, model: str, with_heights: bool) -> Sensor:
+def _improved(sensor: Refinement, points: Points, model: str, with_heights: bool) -> Refinement:
     """Each tie point says which of the image's own pixels shows its place."""
     frame, ground = sensor.frame, _heights_at(sensor, points.places, False)
     seen = _project(sensor.view, frame, points.targets, _heights_at(sensor, points.targets, True))
     known = np.isfinite(seen).all(axis=1) & np.isfinite(ground)
     points, ground, seen = points.chosen(known), ground[known], seen[known]
 
-    def misses(view: Any, raised: float = 0) -> np.ndarray:
+    def misses(view: Frame, raised: float = 0) -> np.ndarray:
         return np.asarray(seen - _project(view, frame, points.places, ground + raised))
 
-    if isinstance(sensor.view, RpcView):
-        slopes = model != "shift" and np.ptp(seen, axis=0).min() > (0 if model == "affine" else _WIDE_ENOUGH)
-        view: Any = _corrected_rpc(
-            sensor.view, fit_plane(points._replace(places=seen - misses(sensor.view), targets=seen), slopes).affine
-        )
+    view = sensor.view
+    if adjustment := view.adjustment:
+        fit = fit_robustly(lambda values: misses(sensor.view.adjusted(values)), *adjustment, least_scatter=0.05)
+        view = view.adjusted(fit.values)
     else:
-        view = _corrected_scanner(sensor.view, misses)
+        slopes = model != "shift" and np.ptp(seen, axis=0).min() > (0 if model == "affine" else view.rigid_span)
+        view = view.shifted(fit_plane(points._replace(places=seen - misses(view), targets=seen), slopes).affine)
     if not with_heights or model in ("shift", "affine"):
         return replace(sensor, view=view)
     left = np.nan_to_num(misses(view))
@@ -133,34 +126,3 @@ def _heights(points: Points, misses: np.ndarray, parallax: np.ndarray) -> Surfac
     weights = robust_weights(values - kriging.field(prior).at(points.places), weights)
     field = Kriging(lattice, points.places, values, weights).field(prior)
     return lattice.surface((field.knots + lattice.plane(lattice.places) @ field.plane) / typical)
-
-
-def _corrected_rpc(view: RpcView, affine: np.ndarray) -> RpcView:
-    """The view with an affine applied to its pixels, for which the RPC's numerators are fitted anew."""
-    cube = np.meshgrid(*[np.linspace(-1, 1, 7)] * 3)
-    ground = [
-        offset + scale * axis.ravel()
-        for offset, scale, axis in zip(view.rpc.offsets[2:], view.rpc.scales[2:], cube, strict=True)
-    ]
-    wanted = affine[:, :2] @ view.pixels_of(*ground) + affine[:, 2:]
-    terms = np.reshape(view.rpc.terms, (4, 20))
-
-    def with_numerators(numerators: np.ndarray) -> RpcView:
-        changed = terms.copy()
-        changed[::2] = numerators
-        return replace(view, rpc=replace(view.rpc, terms=tuple(changed.ravel().tolist())))
-
-    none = np.array(with_numerators(np.zeros(20)).pixels_of(*ground))
-    columns = np.stack([with_numerators(unit).pixels_of(*ground) - none for unit in np.eye(20)], axis=-1)
-    return with_numerators(np.array([np.linalg.lstsq(columns[axis], (wanted - none)[axis])[0] for axis in (0, 1)]))
-
-
-def _corrected_scanner(view: ScanView, misses: Any) -> ScanView:
-    pointing, step = view.acquisition.pointing, np.degrees(view.pixel_angle)
-    # Yaw is held loosely: a narrow strip hardly shows it.
-    unknowns = {"roll": Unknown(step), "pitch": Unknown(step), "yaw": Unknown(0.01, pointing.yaw, 0.1)}
-    start = {name: getattr(pointing, name) for name in unknowns}
-    fit = fit_robustly(
-        lambda values: misses(view.pointed(replace(pointing, **values))), start, unknowns, least_scatter=0.05
-    )
-    return view.pointed(replace(pointing, **fit.values))

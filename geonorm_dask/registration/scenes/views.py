@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from geonorm_dask.core.blocks import Window, grown
 from geonorm_dask.geometry.correction import CorrectedModel, Correction
 from geonorm_dask.geometry.grids.grid import Grid
+from geonorm_dask.geometry.interface import Geometry
 from geonorm_dask.geometry.mapping import Reprojection, reprojection
 from geonorm_dask.warping.engines.smooth import Warp
 from geonorm_dask.warping.kernels.filters import AVERAGE, CUBIC, LANCZOS
@@ -20,14 +20,14 @@ IDENTITY = Correction(np.eye(2, 3))
 _KEPT_PIXELS = 40_000_000
 
 
-def outline(model: Any, frame: Grid) -> np.ndarray:
+def outline(model: Geometry, frame: Grid) -> np.ndarray:
     """Where a grid of the image's pixels lies in the frame: (row or column, 33, 33)."""
     pixels = np.meshgrid(*(np.linspace(-0.5, size - 0.5, 33) for size in model.shape), indexing="ij")
-    x, y = model.to_ground(*pixels, frame.wkt)
-    return np.array(frame.from_ground(x, y, frame.wkt))
+    x, y = model.to_crs(pixels[0], pixels[1], frame.wkt)
+    return np.array(frame.from_crs(x, y, frame.wkt))
 
 
-def footprint(model: Any, frame: Grid) -> Window:
+def footprint(model: Geometry, frame: Grid) -> Window:
     places = outline(model, frame).reshape(2, -1)
     if not (places := places[:, np.isfinite(places).all(axis=0)]).size:
         return Window(0, 0, 0, 0)
@@ -35,7 +35,7 @@ def footprint(model: Any, frame: Grid) -> Window:
     return Window(int(top), int(bottom), int(left), int(right))
 
 
-def pixel_size(model: Any, frame: Grid) -> float:
+def pixel_size(model: Geometry, frame: Grid) -> float:
     """The side of the image's typical pixel, in the frame's."""
     places = outline(model, frame)
     down, across = np.diff(places, axis=1)[:, :, 1:], np.diff(places, axis=2)[:, 1:]
@@ -55,11 +55,11 @@ class Views:
     reference: da.Array
     grid: Grid
     moving: da.Array
-    model: Any
+    model: Geometry
     frame: Grid
 
     @classmethod
-    def of(cls, reference: da.Array, grid: Grid, moving: da.Array, model: Any) -> "Views":
+    def of(cls, reference: da.Array, grid: Grid, moving: da.Array, model: Geometry) -> "Views":
         return cls(reference, grid, moving, model, coarser(grid, max(int(pixel_size(model, grid) + 0.3), 1)))
 
     def placed(self, correction: Correction) -> CorrectedModel:

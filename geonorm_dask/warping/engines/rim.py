@@ -14,15 +14,13 @@ import numpy as np
 from dask.task_spec import DataNode, Task
 
 from geonorm_dask.core.blocks import Window, grown
-from geonorm_dask.geometry.correction import CorrectedModel
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
 from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.mapping import Chain, GroundModel, Mapping, Reprojection
+from geonorm_dask.geometry.interface import Geometry
+from geonorm_dask.geometry.mapping import Chain, Mapping, Reprojection
 from geonorm_dask.geometry.sensors.disk.limb_plane import LimbPlane
 from geonorm_dask.geometry.sensors.disk.view import DiskView
-from geonorm_dask.geometry.sensors.scanner.overhead import disk_view, is_high
-from geonorm_dask.geometry.sensors.scanner.view import ScanView
 
 # A mask counts as that of space if it ends within so many pixels of the limb, and this share of the disk's radius.
 # The share allows for masks that take the limb for an ellipse in scan angles.
@@ -105,34 +103,31 @@ def limb_of(mapping: Mapping) -> Pair | None:
         return None if limb is None else mapping.second.locate(*limb)
     if not isinstance(mapping, Reprojection):
         return None
-    source = mapping.source.model if isinstance(mapping.source, CorrectedModel) else mapping.source
-    if (trace := _tracer(source, mapping.target)) is None:
+    if (trace := _tracer(mapping.source.uncorrected, mapping.target)) is None:
         return None
     around = np.hypot(*np.diff(trace(np.linspace(0, 2 * np.pi, 17)))).sum()
     count = np.clip(np.nan_to_num(around) / _STRETCH, _FEWEST_STRETCHES, _MOST_STRETCHES)
     return trace(np.linspace(0, 2 * np.pi, int(count) + 1))
 
 
-def _tracer(source: GroundModel, target: Grid) -> Callable[[np.ndarray], Pair] | None:
+def _tracer(source: Geometry, target: Grid) -> Callable[[np.ndarray], Pair] | None:
     """What gives the limb's pixels at some angles."""
-    if isinstance(source, ScanView):
-        return partial(_limb_of_scans, source) if is_high(source) else None
-    grid = source.grid if isinstance(source, DiskView) else source
-    if not isinstance(grid, Grid) or crs.same(grid.wkt, target.wkt):
+    if source.overhead:
+        return partial(_limb_of_scans, source, source.overhead)
+    if (grid := source.map_grid) is None or crs.same(grid.wkt, target.wkt):
         return None
-    if crs.geostationary(grid.wkt):
-        return LimbPlane(source if isinstance(source, DiskView) else DiskView(grid)).to_pixels
+    if source.disk:
+        return LimbPlane(source.disk).to_pixels
     projection = crs.parse(grid.wkt).coordinate_operation
     if projection is None or not projection.method_name.startswith(_GLOBES):
         return None
     return partial(_limb_of_globe, grid)
 
 
-def _limb_of_scans(view: ScanView, angles: np.ndarray) -> Pair:
+def _limb_of_scans(view: Geometry, disk: DiskView, angles: np.ndarray) -> Pair:
     """By way of the ground, from just inside the limb."""
-    disk = disk_view(view)
-    ground = disk.to_ground(*LimbPlane(disk).to_pixels(angles, 1 - 1e-4), LONGITUDE_LATITUDE)
-    return view.from_ground(*ground, LONGITUDE_LATITUDE)
+    ground = disk.to_crs(*LimbPlane(disk).to_pixels(angles, 1 - 1e-4), LONGITUDE_LATITUDE)
+    return view.from_crs(*ground, LONGITUDE_LATITUDE)
 
 
 def _limb_of_globe(grid: Grid, angles: np.ndarray) -> Pair:

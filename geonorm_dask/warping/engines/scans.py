@@ -14,6 +14,7 @@ from geonorm_dask.core.blocks import Pixels, Window, edges
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.geometry.earth import frames
 from geonorm_dask.geometry.grids.grid import Grid
+from geonorm_dask.geometry.interface import HEIGHTS
 from geonorm_dask.geometry.mapping import Reprojection
 from geonorm_dask.geometry.sensors.scanner.overhead import Overhead
 from geonorm_dask.geometry.sensors.scanner.view import ScanView
@@ -24,16 +25,10 @@ from geonorm_dask.warping.engines.scan_cells import ScanLattice
 from geonorm_dask.warping.engines.smooth import Warp, finer_grid, probing_grid
 from geonorm_dask.warping.kernels.blending import blend
 from geonorm_dask.warping.kernels.filters import AVERAGE, BILINEAR, NEAREST, STATISTICS
-from geonorm_dask.warping.terrain import HEIGHTS, Terrain
+from geonorm_dask.warping.terrain import Terrain
 
 # Output pixels whose exact positions are held at once.
 _EXACT_PIXELS = 32_768
-
-
-def scan_engine(view: ScanView, grid: Grid, terrain: Terrain | None, chunks: Any) -> Engine:
-    if terrain is None and view.seamless:
-        return Warp(Reprojection(grid, view), view.shape, grid.shape, chunks)
-    return ScanWarp(view, grid, terrain, chunks)
 
 
 @dataclass(frozen=True)
@@ -62,11 +57,13 @@ class ScanWarp(Engine):
             raise GeonormError(
                 "Raw scans cannot be thinned or averaged before they are warped. Ask for a coarser resolution."
             )
-        heights = (terrain.on(target, chunks),) if terrain and isinstance(target, Grid) else ()
+        # A drawing of the disk has no map grid, and so neither terrain nor a finer grid.
+        self._grid = target if isinstance(target, Grid) else None
+        heights = (terrain.on(self._grid, chunks),) if terrain and self._grid else ()
         super().__init__((view, target), target.shape, chunks, heights)
         self._view, self._target, self._terrain = view, target, terrain
-        self._ground: Any = _Ground(target, view.height) if isinstance(target, Grid) else target
-        self._lattice = ScanLattice(view, target.shape, self._scale(), isinstance(target, Overhead))
+        self._ground: Any = _Ground(self._grid, view.height) if self._grid else target
+        self._lattice = ScanLattice(view, target.shape, self._scale(), self._grid is None)
         (top, left), (down, right), (height, width) = view.frame.first, view.frame.step, view.shape
         top, left = int(min(top, top + down * (height - 1))), int(min(left, left + right * (width - 1)))
         self._held = Window(top, top + height, left, left + width)
@@ -80,8 +77,8 @@ class ScanWarp(Engine):
             part.ravel() for part in np.meshgrid(steps * self._target.shape[0], steps * self._target.shape[1])
         )
         # A small source may fall between those samples, so its own are added.
-        own = self._target.from_ground(
-            *view.to_ground(steps * view.shape[0], steps * view.shape[1], self._target.wkt), self._target.wkt
+        own = self._target.from_crs(
+            *view.to_crs(steps * view.shape[0], steps * view.shape[1], self._target.wkt), self._target.wkt
         )
         shown = (np.abs(np.divide(own, np.array(self._target.shape)[:, None]) - 0.5) <= 0.5).all(axis=0)
         rows, columns = np.append(rows, own[0][shown]), np.append(columns, own[1][shown])
@@ -106,12 +103,12 @@ class ScanWarp(Engine):
     def _probing(self) -> "ScanWarp | None":
         # Staggered lines put several detectors within one's pitch.
         scale = self._lattice.scale * self._view.detectors.staggered
-        fine = probing_grid(self._target, scale) if isinstance(self._target, Grid) else None
+        fine = self._grid and probing_grid(self._grid, scale)
         return None if fine is None else ScanWarp(self._view, fine, self._terrain)
 
     @cached_property
     def _at_native_size(self) -> "ScanWarp | None":
-        fine = finer_grid(self._target, self._lattice.scale) if isinstance(self._target, Grid) else None
+        fine = self._grid and finer_grid(self._grid, self._lattice.scale)
         return None if fine is None else ScanWarp(self._view, fine, self._terrain)
 
     def apply(self, pixels: Pixels, method: int) -> da.Array:
@@ -120,8 +117,8 @@ class ScanWarp(Engine):
         drawing = NEAREST if method in STATISTICS else BILINEAR if method == AVERAGE else method
         if (finer := self._finer(method)) is None:
             return super().apply(pixels, drawing)
-        assert isinstance(self._target, Grid) and isinstance(finer._target, Grid)
-        reducing = Warp(Reprojection(self._target, finer._target), finer._target.shape, self._target.shape, self.chunks)
+        assert self._grid and finer._grid
+        reducing = Warp(Reprojection(self._grid, finer._grid), finer._target.shape, self._target.shape, self.chunks)
         return reducing.apply(Engine.apply(finer, pixels, drawing), method)
 
     @cached_property
@@ -142,7 +139,7 @@ class ScanWarp(Engine):
 
     @cached_property
     def _rim(self) -> Rim | None:
-        limb = limb_of(Reprojection(self._target, self._view)) if isinstance(self._target, Grid) else None
+        limb = limb_of(Reprojection(self._grid, self._view)) if self._grid else None
         if limb is None:
             return None
         axes = zip(limb, self._view.shape, self._view.frame.step, strict=True)

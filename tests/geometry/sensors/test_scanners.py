@@ -15,7 +15,6 @@ from scipy.spatial.transform import Rotation
 import geonorm_dask as gn
 from geonorm_dask.geometry.metadata import read_geometry
 from geonorm_dask.geometry.sensors.scanner.instrument import load_instrument
-from geonorm_dask.io.readers.rpc_files import rpc_for_gdal
 from tests.support.grids import noise, on_grid
 from tests.support.raw import START, TLE, instrument, meteor_misses, worldview_misses
 from tests.support.sensors import as_swath, bow_tie_swath
@@ -152,7 +151,7 @@ def test_the_same_interface_serves_grids_swaths_and_rpcs(data):
     assert swath.from_ground(longitude[32, 3], latitude[32, 3])[0] < 28  # deeper in the scan before
     assert np.isnan([*swath.from_ground(0, 0), *swath.to_ground(-5, 0)]).all()
     image = gn.open(data / "rpc" / "left_image.tif")
-    with RPCTransformer(rpc_for_gdal(read_geometry(image))) as gdal:
+    with RPCTransformer(read_geometry(image).georeferencing()["rpcs"]) as gdal:
         row, column = gdal.rowcol(5.195, 44.207, 700, op=lambda value: value)
     assert gn.ground_model(image, height=700).from_ground(5.195, 44.207) == pytest.approx((row - 0.5, column - 0.5))
     with pytest.raises(gn.GeonormError, match="without heights"):

@@ -7,7 +7,7 @@ from PIL import Image
 
 import geonorm_dask as gn
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.metadata import placed_geometry
+from geonorm_dask.geometry.metadata import source_geometry
 from tests.support.real import closure, distances_on_the_map, open_real
 
 pytestmark = pytest.mark.usefixtures("data")
@@ -49,11 +49,11 @@ def test_half_of_a_picture_lands_where_the_whole_does(tmp_path):
     Image.fromarray(scene[0, :1100].values.astype(np.uint8)).save(tmp_path / "north.png")
     half = gn.open(tmp_path / "north.png", longitude=128.2)
     views = [
-        placed_geometry(gn.navigate(half, strict=True).apply(half)),
-        placed_geometry(navigated("GK-2A").apply(scene)),
+        source_geometry(gn.navigate(half, strict=True).apply(half)),
+        source_geometry(navigated("GK-2A").apply(scene)),
     ]
     places = np.meshgrid(np.linspace(90, 165, 6), np.linspace(5, 50, 6))
-    assert np.hypot(*np.subtract(*(view.from_ground(*places, LONGITUDE_LATITUDE) for view in views))).max() < 0.7
+    assert np.hypot(*np.subtract(*(view.from_crs(*places, LONGITUDE_LATITUDE) for view in views))).max() < 0.7
 
 
 def test_a_wrong_longitude_or_a_mirrored_picture_is_refused_by_name():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import geonorm_dask as gn
-from geonorm_dask.geometry.sensors.disk.picture import Viewpoint
+from geonorm_dask.geometry.sensors.disk.view import Viewpoint
 from geonorm_dask.navigation import History, Pointing
 from tests.support.series import PIXEL, make_series, pixels, rms
 

@@ -5,7 +5,7 @@ from datetime import date, datetime
 from typing import NamedTuple
 
 from geonorm_dask.core.errors import GeonormError, check_choice
-from geonorm_dask.geometry.sensors.disk.picture import Viewpoint
+from geonorm_dask.geometry.sensors.disk.view import Viewpoint
 
 
 class Station(NamedTuple):

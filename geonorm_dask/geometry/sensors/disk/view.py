@@ -1,17 +1,45 @@
 """The Earth as a scanner in a high orbit sees it. docs/conventions.md draws the frames and signs."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from geonorm_dask.core.errors import GeonormError, check_choice, warn
+from geonorm_dask.core.fitting import Values
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.earth.crs import Geostationary, Pair
 from geonorm_dask.geometry.grids.grid import Grid
+from geonorm_dask.geometry.interface import MODEL, Content, Coordinates, Geometry, model_text
 
 #: The north-south scan angle over which a drift accrues: a geostationary disk's diameter.
 DRIFT_SPAN = math.radians(17.4)
+# A satellite farther than this from the equator sees ground that no geostationary one does.
+_GEOSTATIONARY_LATITUDE = 16.0
+_GEOSTATIONARY_METRES = 2e6
+
+
+@dataclass(frozen=True)
+class Viewpoint:
+    """The satellite's longitude and geocentric latitude in degrees, and its height in metres."""
+
+    longitude: float
+    sweep: str = "y"
+    latitude: float = 0.0
+    height: float = crs.GEOSTATIONARY_HEIGHT
+
+    def __post_init__(self) -> None:
+        check_choice("sweep axis", self.sweep, ("x", "y"))
+        if not -180 <= self.longitude <= 360:
+            raise GeonormError(f"The longitude {self.longitude} is not between -180 and 360 degrees east.")
+        if not -89 <= self.latitude <= 89:
+            raise GeonormError(f"The satellite's latitude {self.latitude} is not between -89 and 89 degrees.")
+        if not 1e7 <= self.height <= 2e9:
+            raise GeonormError(f"The satellite's height {self.height} is not between 1e7 and 2e9 metres.")
 
 
 @dataclass(frozen=True)
@@ -51,7 +79,7 @@ class Pointing:
 
 
 @dataclass(frozen=True)
-class DiskView:
+class DiskView(Geometry):
     """A nominal geostationary grid with its pointing. With no pointing error it equals PROJ's `geos`.
 
     Vectors are Earth-fixed, in metres, with their three components first.
@@ -168,7 +196,7 @@ class DiskView:
         sight = _column(self.position, points) - points
         return np.asarray((normal * sight).sum(0) / np.sqrt((normal**2).sum(0) * (sight**2).sum(0)))
 
-    def to_ground(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair:
+    def to_crs(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair:
         rays = self.rays(rows, columns)
         # Dividing by the radii turns the ellipsoid into the unit sphere.
         start, step = _column(self.position / self.radii, rays), rays / _column(self.radii, rays)
@@ -179,7 +207,7 @@ class DiskView:
         latitude = np.arctan2(z * self.radii[0], np.hypot(x, y) * self.radii[2])
         return crs.transform(crs.geodetic(self.grid.wkt), wkt, np.degrees(np.arctan2(y, x)), np.degrees(latitude))
 
-    def from_ground(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
+    def from_crs(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
         longitude, latitude = crs.transform(wkt, crs.geodetic(self.grid.wkt), x, y)
         points = self.surface_points(longitude, latitude)
         # The plane through the limb parts the near side from the far one.
@@ -187,6 +215,75 @@ class DiskView:
         hidden = np.where(facing & (np.abs(latitude) <= 90), 0.0, np.nan)
         rows, columns = self.pixels_of(points)
         return rows + hidden, columns + hidden
+
+    @property
+    def map_grid(self) -> Grid:
+        return self.grid
+
+    @property
+    def disk(self) -> "DiskView":
+        return self
+
+    @property
+    def places_scans(self) -> bool:
+        return False
+
+    @property
+    def is_geostationary(self) -> bool:
+        height = self.projection.height + self.pointing.height_offset
+        near = abs(height - crs.GEOSTATIONARY_HEIGHT) < _GEOSTATIONARY_METRES
+        return near and abs(self.pointing.latitude) <= _GEOSTATIONARY_LATITUDE
+
+    @property
+    def perspective_crs(self) -> str | None:
+        """The projection for a satellite on a high elliptical orbit: the Earth as seen from there."""
+        if abs(self.pointing.latitude) <= _GEOSTATIONARY_LATITUDE:
+            return None
+        height = self.projection.height + self.pointing.height_offset
+        centre = f"+lat_0={self.pointing.latitude:.1f} +lon_0={self.projection.longitude:g}"
+        return f"+proj=nsper {centre} +h={height:.0f} +R=6371000"
+
+    @property
+    def viewpoint(self) -> Viewpoint:
+        return Viewpoint(self.projection.longitude, self.projection.sweep, height=self.projection.height)
+
+    @property
+    def frame_guess(self) -> Values:
+        """A header leaves nothing to guess."""
+        return {}
+
+    def grid_for(self, values: Values) -> Grid:
+        return self.grid
+
+    def with_sweep(self, sweep: str) -> "DiskView":
+        return replace(self, grid=replace(self.grid, wkt=crs.changed(self.grid.wkt, sweep=sweep)))
+
+    def seen_from(self, told: Mapping[str, Any]) -> Geometry:
+        """The header with the user's fields of a `Viewpoint` in place of its own."""
+        header, grid, pointing = self.viewpoint, self.grid, self.pointing
+        asked = replace(header, **told)
+        if asked.sweep != header.sweep or abs((asked.longitude - header.longitude + 180) % 360 - 180) > 1e-6:
+            grid = replace(grid, wkt=crs.changed(grid.wkt, lon_0=asked.longitude, sweep=asked.sweep))
+            warn(f"The header says {crs.describe(self.grid.wkt)}; as asked, {crs.describe(grid.wkt)} is used instead.")
+        if "latitude" in told or "height" in told:
+            pointing = replace(pointing, latitude=asked.latitude, height_offset=asked.height - header.height)
+        return grid if pointing == Pointing() else DiskView(grid, pointing)
+
+    def resampled(self, top: float, left: float, shape: tuple[int, int], step: tuple[float, float]) -> "DiskView":
+        return replace(self, grid=self.grid.part(top, left, shape, step))
+
+    def coordinates(self) -> Coordinates:
+        model = xr.Variable((), 0, {"model": model_text({"pointing": asdict(self.pointing)})})
+        return {**self.grid.coordinates(), MODEL: model}
+
+    def georeferencing(self) -> Content:
+        return self.grid.georeferencing()
+
+    def check_storable(self, name: str) -> str:
+        return f"{name} holds a navigation correction that only geonorm-dask reads. Warp first for other tools."
+
+    def describe(self) -> Content:
+        return {**self.grid.describe(), "pointing": asdict(self.pointing)}
 
 
 def _turn(first: int, second: int, angle: float) -> np.ndarray:

@@ -2,48 +2,33 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from geonorm_dask.geometry.earth import crs, frames
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
-from geonorm_dask.geometry.sensors.scanner.view import ScanView
 
-# A satellite farther than this from the equator sees ground that no geostationary one does.
-_GEOSTATIONARY_LATITUDE = 16.0
-_GEOSTATIONARY_METRES = 2e6
+if TYPE_CHECKING:
+    from geonorm_dask.geometry.sensors.scanner.view import ScanView
+
 _HIGH_ORBIT = 1.6e7
 # Half the side of the CGMS frame, as a multiple of the disk's radius.
 _CGMS_FRAME = 1.024
 _ROUND_SIZES = np.array([1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 
 
-def is_high(view: ScanView) -> bool:
+def is_high(view: "ScanView") -> bool:
     return view.acquisition.instrument.scans and bool(np.linalg.norm(_middle_position(view)) > _HIGH_ORBIT)
 
 
-def is_geostationary(view: DiskView) -> bool:
-    height = view.projection.height + view.pointing.height_offset
-    near = abs(height - crs.GEOSTATIONARY_HEIGHT) < _GEOSTATIONARY_METRES
-    return near and abs(view.pointing.latitude) <= _GEOSTATIONARY_LATITUDE
-
-
-def perspective_crs(view: DiskView) -> str | None:
-    """The projection for a satellite on a high elliptical orbit: the Earth as seen from there."""
-    if abs(view.pointing.latitude) <= _GEOSTATIONARY_LATITUDE:
-        return None
-    height = view.projection.height + view.pointing.height_offset
-    centre = f"+lat_0={view.pointing.latitude:.1f} +lon_0={view.projection.longitude:g}"
-    return f"+proj=nsper {centre} +h={height:.0f} +R=6371000"
-
-
-def _middle_position(view: ScanView) -> np.ndarray:
+def _middle_position(view: "ScanView") -> np.ndarray:
     acquisition = view.acquisition
     return np.asarray(acquisition.telemetry.states(np.array([np.mean(acquisition.span)]))[0][0])
 
 
-def disk_view(view: ScanView, reach: float = _CGMS_FRAME) -> DiskView:
+def disk_view(view: "ScanView", reach: float = _CGMS_FRAME) -> DiskView:
     """The view from the middle of the frame, over what the image holds within `reach` radii of the Earth's centre.
 
     No correction changes it, so a frame has one grid however it is navigated.

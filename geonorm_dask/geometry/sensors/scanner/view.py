@@ -1,28 +1,33 @@
 """One channel of a raw acquisition as a model of where its pixels lie."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.fitting import Unknown, Values
 from geonorm_dask.geometry.earth import frames
-from geonorm_dask.geometry.earth.crs import Pair
-from geonorm_dask.geometry.sensors.disk.view import Pointing
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
+from geonorm_dask.geometry.interface import Adjustment, Content, Frame, Heights
+from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
 from geonorm_dask.geometry.sensors.scanner import rays as scan_rays
 from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
 from geonorm_dask.geometry.sensors.scanner.instrument import Group
+from geonorm_dask.geometry.sensors.scanner.overhead import disk_view, is_high
 from geonorm_dask.geometry.sensors.scanner.rays import Detectors
+from geonorm_dask.geometry.sensors.scanner.stored import pack, unpack
 
 _SMOOTH_SPACING = 32
 _UNSEEN_PIXELS = 0.02
 
 
 @dataclass(frozen=True)
-class RawFrame:
+class RawFrame(Frame):
     """Counts in their instrument's geometry. `first` and `step` locate this crop in them, as (row, column)."""
 
     acquisition: Acquisition
@@ -33,7 +38,42 @@ class RawFrame:
     def pointed(self, pointing: Pointing) -> "RawFrame":
         return replace(self, acquisition=replace(self.acquisition, pointing=pointing))
 
-    def view(self, band: xr.DataArray) -> "ScanView":
+    @classmethod
+    def restore(cls, model: Content, arrays: Mapping[Hashable, Any]) -> Self:
+        return cls(unpack(model["acquisition"], dict(arrays)), (1, 1))
+
+    def stored(self) -> tuple[Content, dict[str, np.ndarray]]:
+        content, arrays = pack(self.acquisition)
+        return {"acquisition": content}, arrays
+
+    def to_ground(self, *_: object) -> NoReturn:
+        raise TypeError("Each channel looks its own way: ask `of_band`.")
+
+    from_ground = to_ground  # type: ignore[assignment]
+
+    def resampled(self, *_: object) -> None:
+        """Its rows are detectors, and nothing lies between them."""
+
+    def corrected_like(self, other: Frame) -> Frame | None:
+        return other.looks and self.pointed(other.looks.acquisition.pointing)
+
+    def georeferencing(self) -> Content:
+        raise GeonormError("A raster cannot hold the telemetry of raw scans. Warp it first, or write .nc or .zarr.")
+
+    def describe(self) -> Content:
+        instrument, telemetry, (first, last) = (
+            self.acquisition.instrument,
+            self.acquisition.telemetry,
+            self.acquisition.span,
+        )
+        recorded = [*sorted(set(telemetry.arrays) - {"orbit_time", "attitude_time"}), *["TLE"] * bool(telemetry.tle)]
+        text = f"raw, from {instrument.name} ({instrument.kind}): {telemetry.scans} scans in {last - first:.1f} s"
+        return {
+            "geometry": f"{text}, with {', '.join(recorded)}" if recorded else text,
+            "pointing": asdict(self.acquisition.pointing),
+        }
+
+    def of_band(self, band: xr.DataArray) -> "ScanView":
         """A band's channel is its attribute `channel`, or its name, or the instrument's only one."""
         instrument = self.acquisition.instrument
         channel = str(band.attrs.get("channel", band.name))
@@ -56,7 +96,7 @@ class Roughness(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ScanView:
+class ScanView(Frame):
     """The ground is level, at `height` metres above the ellipsoid."""
 
     frame: RawFrame
@@ -109,12 +149,49 @@ class ScanView:
         backwards = group.detectors == 1 and self._joins(found)[0].sum() < 0
         return found._replace(pitch=-found.pitch) if backwards else found
 
-    def to_ground(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair:
-        return frames.map_coordinates_of(frames.intersect(*self.rays(rows, columns), self.height), wkt)
+    @property
+    def first(self) -> tuple[float, float]:
+        return self.frame.first
 
-    def from_ground(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
+    @property
+    def step(self) -> tuple[float, float]:
+        return self.frame.step
+
+    @property
+    def level(self) -> float:
+        return self.height
+
+    @property
+    def looks(self) -> Self:
+        return self
+
+    @cached_property
+    def overhead(self) -> DiskView | None:
+        return disk_view(self) if is_high(self) else None
+
+    @property
+    def adjustment(self) -> Adjustment:
+        pointing, step = self.acquisition.pointing, math.degrees(self.pixel_angle)
+        # Yaw is held loosely: a narrow strip hardly shows it.
+        unknowns = {"roll": Unknown(step), "pitch": Unknown(step), "yaw": Unknown(0.01, pointing.yaw, 0.1)}
+        return Adjustment({name: getattr(pointing, name) for name in unknowns}, unknowns)
+
+    def adjusted(self, values: Values) -> "ScanView":
+        return self.pointed(replace(self.acquisition.pointing, **values))
+
+    def of_band(self, band: xr.DataArray) -> "ScanView":
+        channel = self.frame.of_band(band).channel
+        return self if channel == self.channel else replace(self, channel=channel)
+
+    def stored(self) -> tuple[Content, dict[str, np.ndarray]]:
+        return self.frame.stored()
+
+    def to_ground(self, rows: np.ndarray, columns: np.ndarray, heights: Heights) -> Pair:
+        return frames.map_coordinates_of(frames.intersect(*self.rays(rows, columns), heights), LONGITUDE_LATITUDE)
+
+    def from_ground(self, longitudes: np.ndarray, latitudes: np.ndarray, heights: Heights) -> Pair:
         """Where scans or arrays overlap, the one that sees the point farthest from its edge."""
-        return self.pixels_of(frames.surface_points(x, y, wkt, self.height))
+        return self.pixels_of(frames.surface_points(longitudes, latitudes, LONGITUDE_LATITUDE, heights))
 
     def pixels_of(self, points: np.ndarray, hidden_too: bool = False) -> Pair:
         flat = np.array(points.reshape(-1, 3), np.float64, order="C")

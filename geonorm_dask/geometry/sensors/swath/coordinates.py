@@ -1,57 +1,95 @@
 """Images that are placed by a longitude and a latitude for each pixel."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 from scipy.interpolate import RectBivariateSpline
 
+from geonorm_dask.core.blocks import Pixels
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import Layer, bands, decoded, pixel_dimensions, pixel_shape
+from geonorm_dask.core.images import Layer, bands, decoded, pixel_dimensions, pixel_shape, swath_names
 from geonorm_dask.core.limits import BLOCK_SIDE
-from geonorm_dask.core.units import compass_direction, converts, factor
+from geonorm_dask.core.units import converts, factor
+from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
 from geonorm_dask.geometry.grids.areas import is_area
+from geonorm_dask.geometry.interface import Content, Coordinates, Geometry
+from geonorm_dask.geometry.sensors.swath.points import SwathPoints
+from geonorm_dask.geometry.sensors.swath.survey import SwathSurvey, survey_swath
 
-_SIGNS = {"longitude": ("lon", "longitude", "lons", "east"), "latitude": ("lat", "latitude", "lats", "north")}
+if TYPE_CHECKING:
+    from geonorm_dask.geometry.correction import Correction
+    from geonorm_dask.geometry.grids.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
-class Swath:
+class Swath(Geometry):
     """Degrees on WGS 84, in arrays that may be lazy. `scan_length` is the lines that are taken at once, if known."""
 
-    longitude: Any
-    latitude: Any
+    longitude: Pixels
+    latitude: Pixels
     scan_length: int | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.longitude.shape[0], self.longitude.shape[1]
 
-    def coordinates(self) -> dict[str, xr.Variable]:
+    @property
+    def mesh(self) -> Self:
+        return self
+
+    @cached_property
+    def survey(self) -> SwathSurvey:
+        """Computes, if the coordinates are lazy."""
+        return survey_swath(self)
+
+    def to_crs(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair:
+        """Computes."""
+        x, y = SwathPoints(self).to_crs(np.ravel(rows), np.ravel(columns), wkt)
+        return x.reshape(np.shape(rows)), y.reshape(np.shape(rows))
+
+    def from_crs(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
+        """Computes."""
+        rows, columns = SwathPoints(self).from_crs(np.ravel(x), np.ravel(y), wkt)
+        return rows.reshape(np.shape(x)), columns.reshape(np.shape(x))
+
+    def corrected(self, frame: "Grid", correction: "Correction") -> "Swath":
+        """Each pixel's position is moved, lazily, so the pixels are still drawn only once."""
+        positions = (da.asarray(part) for part in (self.longitude, self.latitude))
+        both = da.blockwise(
+            _moved, "kij", *(item for part in positions for item in (part, "ij")),
+            move=partial(correction.true_places, frame), new_axes={"k": 2}, meta=np.empty((0, 0, 0)),
+        )  # fmt: skip
+        return Swath(both[0], both[1], self.scan_length)
+
+    def coordinates(self) -> Coordinates:
         scans = {} if self.scan_length is None else {"rows_per_scan": self.scan_length}
         return {
-            name: xr.Variable(
-                ("y", "x"), values, {"standard_name": name, "units": f"degrees_{_SIGNS[name][-1]}", **scans}
-            )
-            for name, values in (("longitude", self.longitude), ("latitude", self.latitude))
+            name: xr.Variable(("y", "x"), values, {"standard_name": name, "units": f"degrees_{direction}", **scans})
+            for name, values, direction in (("longitude", self.longitude, "east"), ("latitude", self.latitude, "north"))
         }
 
+    def georeferencing(self) -> Content:
+        raise GeonormError("A raster cannot hold a swath's coordinates. Warp it first, or write .nc or .zarr.")
 
-def swath_names(layer: Layer) -> list[Hashable]:
-    """The coordinates that hold each pixel's longitude and latitude, by CF's marks or their names; or none."""
-    dimensions, names = set(pixel_dimensions(layer)), []
-    for kind, (*aliases, direction) in _SIGNS.items():
-        for name, value in layer.coords.items():
-            marked = (
-                value.attrs.get("standard_name") == kind or compass_direction(value.attrs.get("units")) == direction
-            )
-            if set(value.dims) == dimensions and (marked or str(name).lower() in aliases):
-                names.append(name)
-                break
-    return names if len(names) == 2 else []
+    def describe(self) -> Content:
+        return {"geometry": "a longitude and a latitude for each pixel"}
+
+    def matches(self, other: Geometry | None) -> bool:
+        theirs = other.mesh if other else None
+        return theirs is not None and tokenize(self.longitude, self.latitude) == tokenize(
+            theirs.longitude, theirs.latitude
+        )
+
+
+def _moved(longitude: np.ndarray, latitude: np.ndarray, move: Callable[..., Pair]) -> np.ndarray:
+    known = (np.abs(longitude) <= 360) & (np.abs(latitude) <= 90)  # a fill value must not turn into a place
+    return np.array(move(*np.where(known, np.array([longitude, latitude], float), np.nan), LONGITUDE_LATITUDE))
 
 
 def _in_degrees(coordinate: xr.DataArray) -> xr.DataArray:
@@ -65,8 +103,8 @@ def _in_degrees(coordinate: xr.DataArray) -> xr.DataArray:
 def read_swath(layer: Layer) -> Swath | None:
     attributes: dict[Hashable, Any] = dict(next(bands(layer)).attrs)
     if names := swath_names(layer):
-        arrays = [layer[name].transpose(*pixel_dimensions(layer)) for name in names]
-        arrays = [_in_degrees(array) for array in arrays]
+        arrays = [layer[name].transpose(..., *pixel_dimensions(layer)) for name in names]
+        arrays = [_in_degrees(array[(0,) * (array.ndim - 2)]) for array in arrays]
         attributes = {**arrays[0].attrs, **layer.attrs, **attributes}
     elif is_area(attributes.get("area"), "SwathDefinition"):
         arrays = [xr.DataArray(attributes["area"].lons), xr.DataArray(attributes["area"].lats)]

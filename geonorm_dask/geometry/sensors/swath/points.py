@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import dask.array as da
 import numpy as np
@@ -9,31 +10,29 @@ import numpy as np
 from geonorm_dask.core.blocks import Window, measure_patches
 from geonorm_dask.geometry.earth import crs, frames
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
-from geonorm_dask.geometry.sensors.swath.coordinates import Swath
 from geonorm_dask.geometry.sensors.swath.gaps import Gaps
-from geonorm_dask.geometry.sensors.swath.survey import CELL, WIDEST_JOIN, SwathSurvey, survey_swath
+from geonorm_dask.geometry.sensors.swath.survey import CELL, WIDEST_JOIN
+
+if TYPE_CHECKING:
+    from geonorm_dask.geometry.sensors.swath.coordinates import Swath
 
 _EDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class SwathPoints:
-    swath: Swath
+    swath: "Swath"
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.swath.shape
 
     @cached_property
-    def _survey(self) -> SwathSurvey:
-        return survey_swath(self.swath)
-
-    @cached_property
     def _coordinates(self) -> da.Array:
         """As one array, with the longitude in the real part."""
         return da.asarray(self.swath.longitude) + 1j * da.asarray(self.swath.latitude)
 
-    def to_ground(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair:
+    def to_crs(self, rows: np.ndarray, columns: np.ndarray, wkt: str) -> Pair:
         places = np.stack([rows, columns], axis=1)
         last = np.subtract(self.shape, 2)
         inside = np.flatnonzero(((places >= -0.5) & (places <= np.subtract(self.shape, 0.5))).all(axis=1))
@@ -42,14 +41,14 @@ class SwathPoints:
             # A point on the border of a gap belongs to the quadrilateral on its other side.
             (top, left), (bottom, right) = np.clip([np.ceil(place) - 1, np.floor(place)], 0, last).astype(int).tolist()
             window = Window(top, bottom + 2, left, right + 2)
-            jobs.append((window, (place - (top, left), self._survey.gaps.mask(window))))
+            jobs.append((window, (place - (top, left), self.swath.survey.gaps.mask(window))))
         points = np.full((len(places), 3), np.nan)
         points[inside] = np.reshape(measure_patches("swath", self._coordinates, _between, jobs), (-1, 3))
         return frames.map_coordinates_of(points, wkt)
 
-    def from_ground(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
-        west, east, south, north = np.moveaxis(self._survey.boxes, -1, 0)
-        scans, jobs, owners = (self._survey.scan_length, self._survey.first_scan), [], []
+    def from_crs(self, x: np.ndarray, y: np.ndarray, wkt: str) -> Pair:
+        west, east, south, north = np.moveaxis(self.swath.survey.boxes, -1, 0)
+        scans, jobs, owners = (self.swath.survey.scan_length, self.swath.survey.first_scan), [], []
         for index, (longitude, latitude) in enumerate(zip(*crs.transform(wkt, LONGITUDE_LATITUDE, x, y), strict=True)):
             under = (
                 ((longitude - west + _EDGE) % 360 <= east - west + 2 * _EDGE)
@@ -58,7 +57,9 @@ class SwathPoints:
             )
             for i, j in (np.argwhere(under) * CELL).tolist():
                 window = Window(i, i + CELL + 1, j, j + CELL + 1).intersection(Window.whole(self.shape))
-                jobs.append((window, (complex(longitude, latitude), window, scans, self._survey.gaps.part(window))))
+                jobs.append(
+                    (window, (complex(longitude, latitude), window, scans, self.swath.survey.gaps.part(window)))
+                )
                 owners.append(index)
         best = np.tile([-np.inf, np.nan, np.nan], (len(x), 1))
         for index, found in zip(owners, measure_patches("swath", self._coordinates, _search, jobs), strict=True):

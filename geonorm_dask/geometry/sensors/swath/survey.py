@@ -3,7 +3,7 @@
 import math
 import uuid
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -14,8 +14,10 @@ from geonorm_dask.core.compiling import helper, kernel
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
-from geonorm_dask.geometry.sensors.swath.coordinates import Swath
 from geonorm_dask.geometry.sensors.swath.gaps import HALO, Gaps, judge, lost_lines, runs_along
+
+if TYPE_CHECKING:
+    from geonorm_dask.geometry.sensors.swath.coordinates import Swath
 
 #: The survey knows the extent of each square of this many pixels.
 CELL = 32
@@ -39,7 +41,7 @@ class SwathSurvey:
     Only the `placed` pixels count towards the boxes: the others have stray coordinates, or none.
     """
 
-    swath: Swath
+    swath: "Swath"
     boxes: np.ndarray
     neighbours: Pair
     scan_length: int
@@ -94,7 +96,7 @@ class _Part(NamedTuple):
     column_tally: np.ndarray
 
 
-def survey_swath(swath: Swath) -> SwathSurvey:
+def survey_swath(swath: "Swath") -> SwathSurvey:
     """Computes, if the coordinates are lazy. It keeps a few numbers for each thousand pixels, and for each gap."""
     parts = _survey_parts(swath)
     every = [part for row in parts for part in row]
@@ -116,7 +118,7 @@ def survey_swath(swath: Swath) -> SwathSurvey:
     return SwathSurvey(swath, boxes, neighbours, length, first, gaps, sum(part.placed for part in every))
 
 
-def _survey_parts(swath: Swath) -> list[list[_Part]]:
+def _survey_parts(swath: "Swath") -> list[list[_Part]]:
     """The parts are anchored to the swath, so its chunks change nothing."""
     height, width = swath.shape
     readers = WindowReader(swath.longitude), WindowReader(swath.latitude)
