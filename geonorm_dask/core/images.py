@@ -26,7 +26,11 @@ from geonorm_dask.core.version import __version__
 
 Image = xr.DataArray | xr.Dataset | xr.DataTree
 Layer = xr.DataArray | xr.Dataset
-AnyImage = TypeVar("AnyImage", xr.DataArray, xr.Dataset, xr.DataTree)
+#: What comes out is of the kind that went in. The unions are for callers that do not know which kind they hold.
+AnyImage = TypeVar("AnyImage", xr.DataArray, xr.Dataset, xr.DataTree, Layer, Image)
+AnyLayer = TypeVar("AnyLayer", xr.DataArray, xr.Dataset, Layer)
+#: The part of `encoding` under the `STORAGE_KEYS`.
+Encoding = dict[str, Any]
 
 _SET_ASIDE = "geonorm_storage"
 #: The keys of `encoding` that say how values are stored in a file.
@@ -63,7 +67,7 @@ def layers(image: Image) -> list[Layer]:
     return sorted(found, key=lambda layer: -int(np.prod(pixel_shape(layer))))
 
 
-def map_layers(image: AnyImage, function: Callable[[Any], Any]) -> AnyImage:
+def map_layers(image: AnyImage, function: Callable[[Layer], Layer]) -> AnyImage:
     """Apply a function to each layer, and return the same kind of image."""
     check_image(image)
     if not isinstance(image, xr.DataTree):
@@ -258,7 +262,7 @@ def _decode(block: np.ndarray, decoding: Decoding) -> np.ndarray:
     return decoding.decode(block, np.empty(block.shape, np.result_type(block.dtype, np.float32)))
 
 
-def _storage(decoding: Decoding, encoding: dict[Any, Any], sign_stated: bool) -> dict[str, Any]:
+def _storage(decoding: Decoding, encoding: Encoding, sign_stated: bool) -> Encoding:
     """What the `encoding` already asks for stands, unless the attributes have just said otherwise."""
     declared = np.dtype(np.dtype(encoding.get("dtype", decoding.stored)).name)
     stored = decoding.stored if decoding.unpacked or sign_stated or declared.kind == "b" else declared
@@ -296,14 +300,14 @@ def _decoded_by_band(array: xr.DataArray) -> xr.DataArray | None:
     return result
 
 
-def storage_keys(array: xr.DataArray | xr.Variable) -> dict[str, Any]:
+def storage_keys(array: xr.DataArray | xr.Variable) -> Encoding:
     """How a decoded array was stored: its `dtype`, and perhaps `_FillValue`, `scale_factor` and `add_offset`."""
     if "dtype" not in array.encoding and _SET_ASIDE in array.encoding:
         return dict(array.encoding[_SET_ASIDE])
     return {key: array.encoding[key] for key in STORAGE_KEYS if key in array.encoding and key != _SET_ASIDE}
 
 
-def keeping_nodata(storage: dict[str, Any], may_overshoot: bool = False) -> dict[str, Any]:
+def keeping_nodata(storage: Encoding, may_overshoot: bool = False) -> Encoding:
     """An `encoding` under which other libraries' writers lose nothing.
 
     They would cast NaN to integers that have no fill value, and wrap what overshoots the type. `save` does neither,

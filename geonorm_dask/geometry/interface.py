@@ -4,13 +4,14 @@ import json
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.fitting import Unknown, Values
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.earth import crs, frames
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
 from geonorm_dask.geometry.sensor import Sensor
@@ -29,7 +30,6 @@ MODEL = "geonorm_geometry"
 HEIGHTS = (-500.0, 9000.0)
 
 Heights = np.ndarray | float
-Content = dict[str, Any]
 Coordinates = dict[Hashable, xr.Variable]
 
 # Metres across which one UTM zone serves.

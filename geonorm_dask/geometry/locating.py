@@ -1,10 +1,11 @@
 """`ground_model` and `attach`: asking any image where its pixels lie, and telling it."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import (
@@ -18,6 +19,7 @@ from geonorm_dask.core.images import (
     pixel_shape,
     with_history,
 )
+from geonorm_dask.core.types import BandKey, CrsLike
 from geonorm_dask.geometry.attached import Attached
 from geonorm_dask.geometry.earth.crs import Pair, to_wkt
 from geonorm_dask.geometry.interface import Geometry
@@ -32,22 +34,24 @@ class Locator:
 
     _model: Geometry
 
-    def to_ground(self, rows: Any, columns: Any, crs: Any = "EPSG:4326") -> Pair:
+    def to_ground(self, rows: ArrayLike, columns: ArrayLike, crs: CrsLike = "EPSG:4326") -> Pair:
         """Longitude and latitude, or else x and y."""
         return _called(self._model.to_crs, rows, columns, crs)
 
-    def from_ground(self, x: Any, y: Any, crs: Any = "EPSG:4326") -> Pair:
+    def from_ground(self, x: ArrayLike, y: ArrayLike, crs: CrsLike = "EPSG:4326") -> Pair:
         """Rows and columns, which may lie outside the image. Of overlapping scans, the one that sees the point best."""
         return _called(self._model.from_crs, x, y, crs)
 
 
-def _called(method: Any, first: Any, second: Any, crs: Any) -> Pair:
+def _called(
+    method: Callable[[np.ndarray, np.ndarray, str], Pair], first: ArrayLike, second: ArrayLike, crs: CrsLike
+) -> Pair:
     first, second = np.broadcast_arrays(np.asarray(first, np.float64), np.asarray(second, np.float64))
     one, other = method(first.flatten(), second.flatten(), to_wkt(crs))
     return np.reshape(one, first.shape), np.reshape(other, first.shape)
 
 
-def ground_model(data: Image, band: str | int | None = None, *, height: float | None = None) -> Locator:
+def ground_model(data: Image, band: BandKey | None = None, *, height: float | None = None) -> Locator:
     """Where an image's pixels lie, whatever its geometry. Only a swath's methods compute, on its coordinates.
 
     Parameters

@@ -6,14 +6,13 @@ on one scalar coordinate. It refers to `x` and `y`, never to array indices, so i
 
 import json
 from collections.abc import Hashable
-from typing import TypeVar
 
 import numpy as np
 import rioxarray  # noqa: F401  (gives every result its .rio accessor)
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_format_version, warn
-from geonorm_dask.core.images import Layer, bands, pixel_dimensions, pixel_shape, swath_names
+from geonorm_dask.core.images import AnyLayer, Layer, bands, pixel_dimensions, pixel_shape, swath_names
 from geonorm_dask.geometry.attached import FORMAT_VERSION, Attached
 from geonorm_dask.geometry.grids.areas import area_of_grid, area_of_swath, is_area
 from geonorm_dask.geometry.grids.axes import even_axis, read_grid, why_unplaced
@@ -27,8 +26,6 @@ from geonorm_dask.geometry.sensors.radar import RadarView
 from geonorm_dask.geometry.sensors.rpc import RpcView
 from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
 from geonorm_dask.geometry.sensors.swath.coordinates import read_swath
-
-AnyLayer = TypeVar("AnyLayer", xr.DataArray, xr.Dataset)
 
 #: The scalar coordinate for an RPC that a file has beside its grid.
 SPARE_RPC = "geonorm_rpc"

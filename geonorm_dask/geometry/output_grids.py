@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,6 +9,7 @@ import xarray as xr
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import axis_role, layers
 from geonorm_dask.core.limits import GRID_SIDE, LAZY_PIXELS
+from geonorm_dask.core.types import CrsLike, Like, Resolution
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
 from geonorm_dask.geometry.grids.areas import OpenArea, grid_of_area, open_area
@@ -20,8 +20,6 @@ from geonorm_dask.geometry.metadata import source_geometry
 from geonorm_dask.geometry.sensors.disk.limb_plane import LimbPlane
 from geonorm_dask.geometry.sensors.disk.view import DRIFT_SPAN, DiskView
 from geonorm_dask.geometry.sensors.swath.survey import SwathSurvey
-
-Resolution = float | Sequence[float] | None
 
 # A grid this many times larger than its source means that the projection is blowing up.
 _RUNAWAY = 12
@@ -34,7 +32,12 @@ class _TooLargeError(GeonormError):
 
 
 def check_request(
-    geometry: Geometry | None, like: Any, projection: Any, resolution: Resolution, bounds: Any, most: int
+    geometry: Geometry | None,
+    like: Like | None,
+    projection: CrsLike | None,
+    resolution: Resolution,
+    bounds: Sequence[float] | None,
+    most: int,
 ) -> None:
     """Refuse before any measuring a grid that no correction could make sensible."""
     if open_area(like):
@@ -62,8 +65,8 @@ def check_request(
 
 def choose_grid(
     source: Geometry,
-    like: Any = None,
-    projection: Any = None,
+    like: Like | None = None,
+    projection: CrsLike | None = None,
     resolution: Resolution = None,
     bounds: Sequence[float] | None = None,
     heights: Callable[[], Sequence[float]] | None = None,
@@ -87,7 +90,7 @@ def choose_grid(
 
 
 def _grid_for_map(
-    source: Geometry, nominal: Grid, projection: Any, resolution: Resolution, bounds: Sequence[float] | None
+    source: Geometry, nominal: Grid, projection: CrsLike | None, resolution: Resolution, bounds: Sequence[float] | None
 ) -> Grid:
     wkt = nominal.wkt if projection is None else crs.to_wkt(projection)
     unchanged = crs.same(wkt, nominal.wkt) and not nominal.rotated
@@ -106,7 +109,7 @@ def _grid_for_map(
 
 
 def _grid_for_sensor(
-    views: Sequence[Geometry], projection: Any, resolution: Resolution, bounds: Sequence[float] | None
+    views: Sequence[Geometry], projection: CrsLike | None, resolution: Resolution, bounds: Sequence[float] | None
 ) -> Grid:
     """A grid that covers the image at each of the views' heights."""
     wkt = crs.to_wkt(views[0].usual_crs if projection is None else projection)
@@ -120,7 +123,7 @@ def _grid_for_sensor(
 
 
 def _grid_for_swath(
-    survey: SwathSurvey, projection: Any, resolution: Resolution, bounds: Sequence[float] | None
+    survey: SwathSurvey, projection: CrsLike | None, resolution: Resolution, bounds: Sequence[float] | None
 ) -> Grid:
     wkt = LONGITUDE_LATITUDE if projection is None else crs.to_wkt(projection)
     sizes = _checked_resolution(float(f"{survey.pixel_size(wkt):.3g}") if resolution is None else resolution)
@@ -163,7 +166,7 @@ def _sized(area: OpenArea, grid: Grid) -> Grid:
     return Grid.north_up(area.wkt, west, north, sizes, area.shape)
 
 
-def grid_like(like: Any, *others: object) -> Grid:
+def grid_like(like: Like, *others: object) -> Grid:
     if any(other is not None for other in others):
         raise GeonormError("`like` fixes the whole grid: leave out `crs`, `resolution` and `bounds`.")
     if isinstance(like, Grid):

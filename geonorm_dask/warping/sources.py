@@ -1,12 +1,14 @@
 """An image as `warp` sees it: the output grid and the engine that suit what its sensor can do."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import xarray as xr
 
 from geonorm_dask.core.images import Image, Layer, layers
 from geonorm_dask.core.limits import GRID_PIXELS
+from geonorm_dask.core.types import ChunkSize, CrsLike, Like, Resolution
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.interface import Geometry
 from geonorm_dask.geometry.locating import geometry_over_terrain
@@ -22,7 +24,12 @@ from geonorm_dask.warping.terrain import Terrain
 
 
 def check_grid(
-    image: Image, like: Any = None, crs: Any = None, resolution: Any = None, bounds: Any = None, most: int = GRID_PIXELS
+    image: Image,
+    like: Like | None = None,
+    crs: CrsLike | None = None,
+    resolution: Resolution = None,
+    bounds: Sequence[float] | None = None,
+    most: int = GRID_PIXELS,
 ) -> None:
     """Refuse now what `warp` or `save` would refuse after a long measurement. Nothing is computed."""
     check_request(band_geometry(layers(image)[0]), like, crs, resolution, bounds, most)
@@ -48,7 +55,9 @@ class Source(NamedTuple):
         looks = self.geometry.looks
         return not (self.terrain or self.geometry.mesh) and (looks is None or looks.seamless)
 
-    def grid(self, like: Any, crs: Any, resolution: Any, bounds: Any) -> Grid:
+    def grid(
+        self, like: Like | None, crs: CrsLike | None, resolution: Resolution, bounds: Sequence[float] | None
+    ) -> Grid:
         """Computes, on a swath's coordinates, or on a few pixels of the DEM if the bounds are left open."""
         heights = partial(self.terrain.range_under, self.geometry) if self.terrain else None
         return choose_grid(self.geometry, like, crs, resolution, bounds, heights)
@@ -56,7 +65,7 @@ class Source(NamedTuple):
     def of_band(self, band: xr.DataArray) -> "Source":
         return self._replace(geometry=self.geometry.of_band(band))
 
-    def engine(self, grid: Grid, chunks: Any) -> Engine:
+    def engine(self, grid: Grid, chunks: ChunkSize) -> Engine:
         """Computes, for a swath."""
         if swath := self.geometry.mesh:
             return SwathWarp(swath.survey, grid, chunks)

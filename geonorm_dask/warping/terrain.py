@@ -3,7 +3,6 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -13,6 +12,7 @@ import xarray as xr
 from geonorm_dask.core.blocks import Window, measure_patches
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import bands, decoded, layers, lazy_pixels
+from geonorm_dask.core.types import ChunkSize, HeightSource
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.grids.grid import Grid
@@ -33,7 +33,7 @@ class Terrain:
     surfaces: tuple[tuple[Grid, da.Array], ...]
 
     @classmethod
-    def of(cls, dem: Any, geoid: Any) -> "Terrain":
+    def of(cls, dem: "HeightSource | Terrain | None", geoid: HeightSource | None) -> "Terrain":
         if isinstance(dem, Terrain):
             return dem
         given = {name: part for name, part in (("DEM", dem), ("geoid", geoid)) if part is not None}
@@ -46,7 +46,7 @@ class Terrain:
         flat = [(replace(grid, wkt=crs.parse(grid.wkt).to_2d().to_wkt()), pixels) for grid, pixels in surfaces.values()]
         return cls(float(sum(numbers)), tuple(flat))
 
-    def on(self, grid: Grid, chunks: Any) -> da.Array:
+    def on(self, grid: Grid, chunks: ChunkSize) -> da.Array:
         """Lazy. NaN where the DEM has a void or ends."""
         warped = [
             Warp(reprojection(grid, own), own.shape, grid.shape, chunks).apply(pixels, BILINEAR)
@@ -112,7 +112,7 @@ def _only_value(pixels: np.ndarray, _: None) -> float:
     return float(pixels[0, 0])
 
 
-def _surface(name: str, image: Any) -> tuple[Grid, da.Array]:
+def _surface(name: str, image: object) -> tuple[Grid, da.Array]:
     if not isinstance(image, xr.DataArray | xr.Dataset | xr.DataTree):
         raise GeonormError(f"The {name} must be an image or a number of metres. Read a file with geonorm_dask.open.")
     arrays = [band for layer in layers(image) for band in bands(layer)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import cast
 
 import dask.array as da
 import numpy as np
@@ -12,6 +12,7 @@ from dask.base import tokenize
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import (
     AnyImage,
+    AnyLayer,
     Layer,
     bands,
     decoded,
@@ -25,11 +26,11 @@ from geonorm_dask.core.images import (
     with_history,
 )
 from geonorm_dask.core.thinning import every, offer, thinned
+from geonorm_dask.core.types import ChunkSize, CrsLike, HeightSource, Like, Resolution
 from geonorm_dask.geometry.earth.crs import describe
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.mapping import Chain, Thinning, reprojection
 from geonorm_dask.geometry.metadata import with_geometry
-from geonorm_dask.geometry.output_grids import Resolution
 from geonorm_dask.warping.engines.base import Engine
 from geonorm_dask.warping.engines.smooth import Warp
 from geonorm_dask.warping.kernels.filters import BILINEAR, CUBIC, LANCZOS, METHODS, NEAREST
@@ -41,15 +42,15 @@ RESAMPLING = ("auto", *METHODS)
 
 def warp(
     data: AnyImage,
-    like: Any = None,
+    like: Like | None = None,
     *,
-    crs: Any = None,
+    crs: CrsLike | None = None,
     resolution: Resolution = None,
     bounds: Sequence[float] | None = None,
     resampling: str = "auto",
-    dem: Any = None,
-    geoid: Any = None,
-    chunks: int | tuple[int, int] | None = None,
+    dem: HeightSource | None = None,
+    geoid: HeightSource | None = None,
+    chunks: ChunkSize = None,
 ) -> AnyImage:
     """Resample an image onto a map grid. Lazy: no pixel is read until the result is computed.
 
@@ -105,7 +106,9 @@ def warp(
     return map_layers(data, one_layer)
 
 
-def warp_layer(layer: Any, source: Source, grid: Grid, chunks: Any, resampling: str, usual: int = BILINEAR) -> Any:
+def warp_layer(
+    layer: AnyLayer, source: Source, grid: Grid, chunks: ChunkSize, resampling: str, usual: int = BILINEAR
+) -> AnyLayer:
     """`usual` is the method that "auto" means for all but classes."""
     variables, used, engines = {}, set(), {}
     for band in bands(layer):
@@ -124,14 +127,14 @@ def warp_layer(layer: Any, source: Source, grid: Grid, chunks: Any, resampling: 
     dimensions = set(pixel_dimensions(layer))
     kept = {name: value.variable for name, value in layer.coords.items() if not dimensions & set(value.dims)}
     if isinstance(layer, xr.DataArray):
-        result: Any = xr.DataArray(variables[layer.name], coords=kept)
+        result: Layer = xr.DataArray(variables[layer.name], coords=kept)
         result.name, result.encoding = layer.name, variables[layer.name].encoding
     else:
         others = {name: value.variable for name, value in layer.items() if not dimensions & set(value.dims)}
         result = xr.Dataset({**variables, **others}, coords=kept, attrs=layer.attrs)
     size = " x ".join(f"{value:g}" for value in dict.fromkeys(grid.resolution))
     step = f"warp to {describe(grid.wkt)}, resolution {size}, {' and '.join(sorted(used))}"
-    return with_history(with_geometry(result, grid), step)
+    return cast(AnyLayer, with_history(with_geometry(result, grid), step))
 
 
 def _thinned_warp(band: xr.DataArray, source: Source, grid: Grid, step: int) -> da.Array:

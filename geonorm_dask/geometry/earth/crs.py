@@ -8,6 +8,7 @@ import numpy as np
 import pyproj
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.types import CrsLike
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -28,7 +29,7 @@ class Geostationary(NamedTuple):
     metres_per_unit: float
 
 
-def to_wkt(crs: Any) -> str:
+def to_wkt(crs: CrsLike) -> str:
     """Accept whatever PROJ does: an EPSG code, a PROJ string, WKT, or a pyproj or rasterio CRS."""
     try:
         parsed = parse(crs) if isinstance(crs, str) else pyproj.CRS.from_user_input(crs)
@@ -84,7 +85,7 @@ def geostationary_wkt(longitude: float, sweep: str, height: float = GEOSTATIONAR
     return to_wkt(f"+proj=geos +lon_0={float(longitude)!r} +h={float(height)!r} +sweep={sweep} +datum=WGS84 +units=m")
 
 
-def changed(wkt: str, **parameters: Any) -> str:
+def changed(wkt: str, **parameters: float | str) -> str:
     """The same CRS with other values for some PROJ parameters."""
     return to_wkt({**proj_parameters(parse(wkt)), **parameters})
 

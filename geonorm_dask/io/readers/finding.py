@@ -5,16 +5,17 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.io.files import File, FileLike
 from geonorm_dask.io.formats.mosaic_store import is_mosaic
 from geonorm_dask.io.readers.cf import is_zarr
 from geonorm_dask.io.readers.raster_pixels import open_raster
 from geonorm_dask.io.remote.downloads import fetched, holding
 from geonorm_dask.io.remote.location import Remote, located
 
-PathLike = str | os.PathLike[str]
+AnyFile = TypeVar("AnyFile", bound=File)
 
 _NETCDF_SIGNATURES = (b"CDF", b"\x89HDF")
 _HRIT_SIGNATURE = b"\x00\x00\x10"  # the primary header: type 0, 16 bytes long
@@ -26,8 +27,8 @@ _SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".wld", ".pgw", ".tfw", ".jgw",
 
 
 @holding(lasting=True)
-def find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
-    found: list[Path] = []
+def find_files(paths: FileLike | Iterable[FileLike]) -> list[File]:
+    found: list[File] = []
     for given in [paths] if isinstance(paths, str | os.PathLike | Remote) else paths:
         if isinstance(path := located(given), Remote):
             found += _find_remote(path)
@@ -53,14 +54,14 @@ def matching(pattern: Path) -> list[Path]:
     return [known / name for name in glob.glob(str(pattern.relative_to(known)), root_dir=known, recursive=True)]  # noqa: PTH207
 
 
-def _find_remote(pattern: Remote) -> list[Any]:
+def _find_remote(pattern: Remote) -> list[File]:
     folder = pattern.is_folder()
     if not (matches := without_sidecars(pattern.contents() if folder else pattern.matches())):
         raise GeonormError(f"{pattern}: no such file{', the folder is empty' * folder}. Check the address.")
     return [_readable(file) for file in matches]
 
 
-def _readable(file: Remote) -> Remote | Path:
+def _readable(file: Remote) -> File:
     """Zarr and the usual rasters are read where they are. The other readers need a local file."""
     if file.is_dir():
         return file
@@ -77,14 +78,14 @@ def _readable(file: Remote) -> Remote | Path:
     return fetched(file, with_sidecars=raster or suffix in _SUFFIXES_WITH_HEADERS)
 
 
-def without_sidecars(paths: Iterable[Any]) -> list[Any]:
+def without_sidecars(paths: Iterable[AnyFile]) -> list[AnyFile]:
     kept = (
         path for path in paths if not path.name.startswith(".") and not path.name.lower().endswith(_SIDECAR_SUFFIXES)
     )
     return sorted(kept, key=str)
 
 
-def format_of(path: Path | Remote) -> str:
+def format_of(path: File) -> str:
     """Judged by content, so that a wrong extension does no harm."""
     if isinstance(path, Remote):
         return "cf" if path.is_dir() else "raster"

@@ -5,7 +5,6 @@ from contextlib import suppress
 from datetime import datetime
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,17 +13,19 @@ from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.extras import missing_extra
 from geonorm_dask.core.images import Image, Layer, bands, decoded, layers, map_layers, pixel_shape, with_history
 from geonorm_dask.core.times import parse_time
+from geonorm_dask.core.types import BandKey, ChunkSize, PathLike
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.interface import Geometry
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 from geonorm_dask.geometry.sensors.disk.picture import Picture
 from geonorm_dask.geometry.sensors.disk.satellites import viewpoint_of
-from geonorm_dask.geometry.sensors.disk.view import Viewpoint
+from geonorm_dask.geometry.sensors.disk.view import Told, Viewpoint
+from geonorm_dask.io.files import File, FileLike
 from geonorm_dask.io.formats.attributes import time_in_name
 from geonorm_dask.io.formats.mosaic_store import read_mosaic
 from geonorm_dask.io.readers.cf import read_cf
 from geonorm_dask.io.readers.combining import band_names, combine, select_bands
-from geonorm_dask.io.readers.finding import PathLike, find_files, format_of
+from geonorm_dask.io.readers.finding import find_files, format_of
 from geonorm_dask.io.readers.masking import check_nodata, warn_of_collar, with_mask
 from geonorm_dask.io.readers.raster import read_raster
 from geonorm_dask.io.readers.raster_geometry import GEOMETRIES, Placing
@@ -32,7 +33,7 @@ from geonorm_dask.io.remote.location import located
 
 
 def open(
-    paths: PathLike | Iterable[PathLike],
+    paths: FileLike | Iterable[FileLike],
     *,
     longitude: float | None = None,
     satellite: str | None = None,
@@ -40,10 +41,10 @@ def open(
     latitude: float | None = None,
     height: float | None = None,
     time: datetime | str | None = None,
-    bands: Sequence[str | int] | str | int | None = None,
+    bands: Sequence[BandKey] | BandKey | None = None,
     reader: str | None = None,
     rpc: PathLike | None = None,
-    chunks: int | tuple[int, int] | None = None,
+    chunks: ChunkSize = None,
     nodata: float | None = None,
     mask: PathLike | xr.DataArray | None = None,
     geometry: str = "auto",
@@ -95,7 +96,7 @@ def open(
     files = find_files(paths)
     wanted = [] if bands is None else [bands] if isinstance(bands, str | int) else list(bands)
     marks = [] if nodata is None else [_nodata_number(nodata)]
-    image: Any = _read(files, reader, chunks, wanted, Placing(geometry, None if rpc is None else located(rpc)), marks)
+    image = _read(files, reader, chunks, wanted, Placing(geometry, None if rpc is None else located(rpc)), marks)
     if wanted:
         image = select_bands(image, wanted)
     start = _start_time(image, files[0]) if time is None else parse_time(time)
@@ -120,7 +121,12 @@ def _nodata_number(nodata: float) -> float:
 
 
 def _read(
-    files: list[Path], reader: str | None, chunks: Any, wanted: list[str | int], placing: Placing, nodata: list[float]
+    files: list[File],
+    reader: str | None,
+    chunks: ChunkSize,
+    wanted: list[BandKey],
+    placing: Placing,
+    nodata: list[float],
 ) -> Image:
     formats = [format_of(path) for path in files]
     if placing != Placing() and (reader or set(formats) != {"raster"}):
@@ -149,7 +155,7 @@ def _read(
     return combine(band_names(list(zip(files, arrays, strict=True))))
 
 
-def _start_time(image: Image, path: Path) -> datetime | None:
+def _start_time(image: Image, path: File) -> datetime | None:
     for attributes in (image.attrs, next(bands(layers(image)[0])).attrs):
         for key in ("start_time", "time_coverage_start"):
             with suppress(KeyError, GeonormError):
@@ -164,9 +170,8 @@ def _told(
     latitude: float | None,
     height: float | None,
     time: datetime | None,
-) -> dict[str, Any]:
-    """The fields of a `Viewpoint` that the user has given."""
-    told: dict[str, Any] = {}
+) -> Told:
+    told: Told = {}
     if satellite is not None:
         if longitude is not None:
             raise GeonormError("Give the satellite's name or its longitude, not both.")
@@ -175,15 +180,20 @@ def _told(
     if sweep is not None:
         check_choice("sweep axis", sweep, ("x", "y"))
         told["sweep"] = sweep
-    numbers = {"longitude": longitude, "latitude": latitude, "height": height}
-    return told | {name: float(value) for name, value in numbers.items() if value is not None}
+    if longitude is not None:
+        told["longitude"] = float(longitude)
+    if latitude is not None:
+        told["latitude"] = float(latitude)
+    if height is not None:
+        told["height"] = float(height)
+    return told
 
 
-def _with_viewpoint(image: Any, told: dict[str, Any]) -> Any:
+def _with_viewpoint(image: Image, told: Told) -> Image:
     return map_layers(image, lambda layer: with_geometry(layer, _seen_from(layer, told))) if told else image
 
 
-def _seen_from(layer: Layer, told: dict[str, Any]) -> Geometry:
+def _seen_from(layer: Layer, told: Told) -> Geometry:
     if (geometry := read_geometry(layer)) is None:
         if "longitude" not in told:
             raise GeonormError("The image has no header: give the satellite's --longitude DEG as well.")

@@ -1,15 +1,15 @@
 """`save`: choosing a writer by the file's extension."""
 
-import os
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.images import Image, Layer, bands, decoded, layers, map_layers, pixel_shape, with_history
 from geonorm_dask.core.limits import GRID_PIXELS, check_size
 from geonorm_dask.geometry.metadata import in_own_terms, read_geometry
+from geonorm_dask.io.files import File, FileLike
 from geonorm_dask.io.readers.combining import combine
 from geonorm_dask.io.remote.location import Remote, located
 from geonorm_dask.io.writers.cf import write_cf
@@ -27,12 +27,12 @@ _CLIPPED_SHARE = 1e-3
 
 def save(
     data: Image,
-    path: str | os.PathLike[str] | Remote,
+    path: FileLike,
     *,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     overwrite: bool = False,
     progress: bool | None = None,
-) -> Any:
+) -> Path | str:
     """Compute an image and write it, in bounded memory. Either the whole file appears or nothing changes.
 
     Parameters
@@ -57,9 +57,9 @@ def save(
     return _save(data, located(path), dtype, overwrite, progress)
 
 
-def _save(data: Image, path: Any, dtype: Any, overwrite: bool, progress: bool | None) -> Any:
+def _save(data: Image, path: File, dtype: DTypeLike | None, overwrite: bool, progress: bool | None) -> Path | str:
     check_destination(path, overwrite, IMAGE_SUFFIXES)
-    image: Any = with_history(map_layers(data, _standard_form), f"save {path.name}")  # type: ignore[type-var]
+    image = with_history(map_layers(data, _standard_form), f"save {path.name}")
     raster = path.suffix.lower() in RASTER_SUFFIXES
     if raster and isinstance(image, xr.DataTree):
         image = _one_grid(image, path)
@@ -76,7 +76,7 @@ def _save(data: Image, path: Any, dtype: Any, overwrite: bool, progress: bool | 
     return path.url if isinstance(path, Remote) else path
 
 
-def _standard_form(layer: Any) -> Layer:
+def _standard_form(layer: Layer) -> Layer:
     """Floats with NaN, rows and columns last, and the geometry in our own terms."""
     layer = in_own_terms(layer)
     if isinstance(layer, xr.DataArray):
@@ -84,7 +84,7 @@ def _standard_form(layer: Any) -> Layer:
     return layer.assign({band.name: decoded(band) for band in bands(layer)})
 
 
-def _one_grid(tree: xr.DataTree, path: Path) -> Image:
+def _one_grid(tree: xr.DataTree, path: File) -> Image:
     merged = combine([band for layer in layers(tree) for band in bands(layer)])
     if isinstance(merged, xr.DataTree):
         raise GeonormError(

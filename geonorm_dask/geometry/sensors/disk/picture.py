@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any, NoReturn, Self
+from typing import NoReturn, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from geonorm_dask.core.fitting import Values
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.interface import Content, Frame
-from geonorm_dask.geometry.sensors.disk.view import Pointing, Viewpoint
+from geonorm_dask.geometry.sensors.disk.view import Pointing, Told, Viewpoint
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Picture(Frame):
     def with_sweep(self, sweep: str) -> "Picture":
         return self.seen_from({"sweep": sweep})
 
-    def seen_from(self, told: Mapping[str, Any]) -> "Picture":
+    def seen_from(self, told: Told) -> "Picture":
         return replace(self, viewpoint=replace(self.viewpoint, **told))
 
     def describe(self) -> Content:

@@ -1,10 +1,9 @@
 """The Earth as a scanner in a high orbit sees it. docs/conventions.md draws the frames and signs."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import xarray as xr
@@ -21,6 +20,15 @@ DRIFT_SPAN = math.radians(17.4)
 # A satellite farther than this from the equator sees ground that no geostationary one does.
 _GEOSTATIONARY_LATITUDE = 16.0
 _GEOSTATIONARY_METRES = 2e6
+
+
+class Told(TypedDict, total=False):
+    """The fields of a `Viewpoint` that the user has given."""
+
+    longitude: float
+    latitude: float
+    height: float
+    sweep: str
 
 
 @dataclass(frozen=True)
@@ -258,7 +266,7 @@ class DiskView(Geometry):
     def with_sweep(self, sweep: str) -> "DiskView":
         return replace(self, grid=replace(self.grid, wkt=crs.changed(self.grid.wkt, sweep=sweep)))
 
-    def seen_from(self, told: Mapping[str, Any]) -> Geometry:
+    def seen_from(self, told: Told) -> Geometry:
         """The header with the user's fields of a `Viewpoint` in place of its own."""
         header, grid, pointing = self.viewpoint, self.grid, self.pointing
         asked = replace(header, **told)

@@ -1,0 +1,11 @@
+"""Names for a file that may be local or remote."""
+
+from pathlib import Path
+
+from geonorm_dask.core.types import PathLike
+from geonorm_dask.io.remote.location import Remote
+
+#: What `located` gives.
+File = Path | Remote
+#: What it takes: also a name or a URL.
+FileLike = PathLike | Remote
