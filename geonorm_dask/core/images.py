@@ -30,7 +30,7 @@ Layer = xr.DataArray | xr.Dataset
 AnyImage = TypeVar("AnyImage", xr.DataArray, xr.Dataset, xr.DataTree, Layer, Image)
 AnyLayer = TypeVar("AnyLayer", xr.DataArray, xr.Dataset, Layer)
 #: The part of `encoding` under the `STORAGE_KEYS`.
-Encoding = dict[str, Any]
+Encoding = dict[Hashable, Any]
 
 _SET_ASIDE = "geonorm_storage"
 #: The keys of `encoding` that say how values are stored in a file.
@@ -266,7 +266,7 @@ def _storage(decoding: Decoding, encoding: Encoding, sign_stated: bool) -> Encod
     """What the `encoding` already asks for stands, unless the attributes have just said otherwise."""
     declared = np.dtype(np.dtype(encoding.get("dtype", decoding.stored)).name)
     stored = decoding.stored if decoding.unpacked or sign_stated or declared.kind == "b" else declared
-    storage = {"dtype": stored} | {key: encoding[key] for key in PACKING_KEYS[:2] if key in encoding}
+    storage: Encoding = {"dtype": stored, **{key: encoding[key] for key in PACKING_KEYS[:2] if key in encoding}}
     if decoding.packed and not decoding.unpacked:
         storage.update(scale_factor=decoding.scale, add_offset=decoding.offset)
     elif decoding.unpacked and not decoding.packed:
@@ -276,7 +276,7 @@ def _storage(decoding: Decoding, encoding: Encoding, sign_stated: bool) -> Encod
         marks = reinterpreted(marks, declared, stored)
     fills = storable([*marks, *(fill.item() for fill in decoding.fills)], stored)
     # A float has NaN, and needs no default.
-    return storage | {"_FillValue": fills[0]} if fills and fills[0] != DEFAULT_FILLS["float32"] else storage
+    return {**storage, "_FillValue": fills[0]} if fills and fills[0] != DEFAULT_FILLS["float32"] else storage
 
 
 def _decoded_by_band(array: xr.DataArray) -> xr.DataArray | None:

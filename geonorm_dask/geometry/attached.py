@@ -10,8 +10,9 @@ import numpy as np
 from dask.base import tokenize
 
 from geonorm_dask.core.errors import GeonormError, warn
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.earth.crs import Pair
-from geonorm_dask.geometry.interface import HEIGHTS, Content, Frame, Heights
+from geonorm_dask.geometry.interface import HEIGHTS, Frame, Heights
 from geonorm_dask.geometry.inverting import Forward, Inverse
 from geonorm_dask.geometry.sensor import ENTRY_POINTS, Sensor, name_of, sensor_named
 

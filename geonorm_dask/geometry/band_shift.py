@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,9 @@ from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.compiling import inlined, kernel
 from geonorm_dask.geometry.earth.crs import Pair
 from geonorm_dask.geometry.mapping import Mapping
+
+#: A column, a line, a node row and a node column.
+Origins = tuple[int, int, int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,7 @@ class BandShift(Mapping):
     wobble: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
     relief: np.ndarray = field(default_factory=lambda: np.zeros((2, 2), np.float32))
     step: int = 8
-    origins: tuple[int, int, int, int] = (0, 0, 0, 0)
+    origins: Origins = (0, 0, 0, 0)
 
     @property
     def spacing(self) -> int:
@@ -40,13 +42,13 @@ class BandShift(Mapping):
         return down, across
 
     @property
-    def _tables(self) -> tuple[Any, ...]:
+    def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float, Origins]:
         """Contiguous and writable, so that each kernel is compiled once."""
-        tables = (
+        affine, profile, wobble, relief = (
             np.require(table, requirements=["C", "W"])
             for table in (self.affine, self.profile, self.wobble, self.relief)
         )
-        return *tables, 1 / self.step, self.origins
+        return affine, profile, wobble, relief, 1 / self.step, self.origins
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> Pair:
         found = self.trace(rows, columns)
@@ -63,7 +65,7 @@ class BandShift(Mapping):
 
     def on(self, tile: Window) -> np.ndarray:
         """`locate` for every pixel of a tile, and faster."""
-        return _on_tile(*tile, *self._tables)
+        return _on_tile(tile.top, tile.bottom, tile.left, tile.right, *self._tables)
 
     def nodes(self, tile: Window) -> Window:
         """The relief's nodes that a tile uses."""
@@ -105,14 +107,14 @@ def _span(start: int, stop: int, first: int, count: int) -> slice:
 
 
 @inlined
-def _place(position: float, count: int) -> tuple[Any, float]:
+def _place(position: float, count: int) -> tuple[np.uint64, float]:
     position = min(max(position, 0.0), count - 1.0)
     index = min(int(position), count - 2)
     return np.uint64(index), position - index
 
 
 @inlined
-def _between(table: np.ndarray, index: Any, share: float) -> float:
+def _between(table: np.ndarray, index: np.uint64, share: float) -> float:
     return table[index] + share * (table[index + np.uint64(1)] - table[index])
 
 
@@ -120,12 +122,12 @@ def _between(table: np.ndarray, index: Any, share: float) -> float:
 def _trace(
     rows: np.ndarray,
     columns: np.ndarray,
-    affine: Any,
-    profile: Any,
-    wobble: Any,
-    relief: Any,
+    affine: np.ndarray,
+    profile: np.ndarray,
+    wobble: np.ndarray,
+    relief: np.ndarray,
     per_step: float,
-    origins: Any,
+    origins: Origins,
 ) -> np.ndarray:
     out = np.full((3, len(rows)), np.nan)
     for k in range(len(rows)):
@@ -150,12 +152,12 @@ def _on_tile(
     bottom: int,
     left: int,
     right: int,
-    affine: Any,
-    profile: Any,
-    wobble: Any,
-    relief: Any,
+    affine: np.ndarray,
+    profile: np.ndarray,
+    wobble: np.ndarray,
+    relief: np.ndarray,
     per_step: float,
-    origins: Any,
+    origins: Origins,
 ) -> np.ndarray:
     width, held = right - left, -1
     out, steady, around = np.empty((2, bottom - top, width)), np.empty((2, width)), np.empty((2, width))

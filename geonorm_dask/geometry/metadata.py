@@ -13,12 +13,13 @@ import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_format_version, warn
 from geonorm_dask.core.images import AnyLayer, Layer, bands, pixel_dimensions, pixel_shape, swath_names
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.attached import FORMAT_VERSION, Attached
 from geonorm_dask.geometry.grids.areas import area_of_grid, area_of_swath, is_area
 from geonorm_dask.geometry.grids.axes import even_axis, read_grid, why_unplaced
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING, axes_mapping, mapping_names
-from geonorm_dask.geometry.interface import MODEL, Content, Coordinates, Frame, Geometry, ModelText
+from geonorm_dask.geometry.interface import MODEL, Coordinates, Frame, Geometry, ModelText
 from geonorm_dask.geometry.sensors import points  # noqa: F401  (which makes its name known)
 from geonorm_dask.geometry.sensors.disk.picture import Picture
 from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing

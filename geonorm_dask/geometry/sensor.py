@@ -3,11 +3,12 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from importlib.metadata import entry_points
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.types import Content
 
 #: A package names its sensors in this group of entry points.
 ENTRY_POINTS = "geonorm_dask.sensors"
@@ -67,14 +68,14 @@ class Sensor(ABC):
         """
         return None
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Content:
         """What `from_dict` needs, in JSON's types and NumPy arrays. By default its fields or public attributes."""
         if dataclasses.is_dataclass(self):
             return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.init}
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @classmethod
-    def from_dict(cls, content: dict[str, Any]) -> Self:
+    def from_dict(cls, content: Content) -> Self:
         """The sensor that `to_dict` described. By default the content is the constructor's arguments."""
         return cls(**content)
 

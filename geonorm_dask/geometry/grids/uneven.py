@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.earth.crs import Pair
 from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING, cf_attributes
-from geonorm_dask.geometry.interface import Content, Coordinates, Geometry
+from geonorm_dask.geometry.interface import Coordinates, Geometry
 
 # A step this many times its neighbour is a gap, across which values would be invented.
 _ABRUPT = 3.5

@@ -3,15 +3,16 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import BSpline, make_interp_spline
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.earth import frames
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
-from geonorm_dask.geometry.interface import Content, Frame, Heights
+from geonorm_dask.geometry.interface import Frame, Heights
 from geonorm_dask.geometry.sensors.rpc import Rpc, RpcView
 
 # RPC00B's terms, as powers of longitude, latitude and height.
@@ -31,7 +32,7 @@ class Radar:
     side: str = "right"
 
     @classmethod
-    def of(cls, content: dict[str, Any]) -> "Radar":
+    def of(cls, content: Content) -> "Radar":
         return cls(**{**content, "orbit": tuple(map(tuple, content["orbit"]))})
 
 
@@ -46,28 +47,28 @@ class RadarView(Frame):
     height: float = 0.0
 
     @cached_property
-    def _path(self) -> Any:
+    def _path(self) -> BSpline:
         orbit = np.array(self.radar.orbit)
         return make_interp_spline(orbit[:, 0], orbit[:, 1:], min(len(orbit) - 1, 5))
 
-    def states(self, rows: Any) -> Pair:
+    def states(self, rows: np.ndarray | float) -> Pair:
         """The antenna's position, and its direction of flight."""
         seconds = (self.first[0] + self.step[0] * np.asarray(rows)) * self.radar.line_interval
         return self._path(seconds), frames.unit(self._path(seconds, 1))
 
-    def ranges(self, columns: Any) -> np.ndarray:
+    def ranges(self, columns: np.ndarray | float) -> np.ndarray:
         return np.asarray(self.radar.near_range + (self.first[1] + self.step[1] * columns) * self.radar.range_spacing)
 
     def columns(self, ranges: np.ndarray) -> np.ndarray:
         return ((ranges - self.radar.near_range) / self.radar.range_spacing - self.first[1]) / self.step[1]
 
-    def axes(self, rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def axes(self, rows: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The antenna, and down and aside in the plane of zero Doppler."""
         antenna, forward = self.states(rows)
         right = frames.unit(np.cross(forward, antenna))
         return antenna, np.cross(forward, right), right if self.radar.side == "right" else -right
 
-    def points(self, rows: Any, columns: Any, heights: Any) -> np.ndarray:
+    def points(self, rows: np.ndarray | float, columns: np.ndarray | float, heights: Heights) -> np.ndarray:
         """Earth-fixed, or NaN. The angle from straight down is found for the height, on a sphere that is corrected."""
         (antenna, down, aside), ranges = self.axes(rows), self.ranges(columns)
         square, depth = (antenna**2).sum(-1), -(antenna * down).sum(-1)
@@ -147,7 +148,7 @@ def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.asarray(np.einsum("...i,...i->...", first, second))
 
 
-def _ellipsoid_scale(points: np.ndarray, heights: Any) -> np.ndarray:
+def _ellipsoid_scale(points: np.ndarray, heights: Heights) -> np.ndarray:
     """1 on the ellipsoid that is grown by the heights, which is that height to a centimetre."""
     scaled = points / (frames.RADII + np.asarray(heights, np.float64)[..., None])
     return _dot(scaled, scaled)

@@ -10,8 +10,9 @@ from rasterio.rpc import RPC
 
 from geonorm_dask.core.compiling import helper, kernel
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.earth.crs import Pair
-from geonorm_dask.geometry.interface import Content, Frame, Heights
+from geonorm_dask.geometry.interface import Frame, Heights
 
 #: GDAL's words for the five axes and the four polynomials.
 AXES = ("line", "samp", "long", "lat", "height")

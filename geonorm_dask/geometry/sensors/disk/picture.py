@@ -9,9 +9,10 @@ import numpy as np
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.fitting import Values
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.interface import Content, Frame
+from geonorm_dask.geometry.interface import Frame
 from geonorm_dask.geometry.sensors.disk.view import Pointing, Told, Viewpoint
 
 

@@ -10,10 +10,11 @@ import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.fitting import Values
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.earth.crs import Geostationary, Pair
 from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.interface import MODEL, Content, Coordinates, Geometry, model_text
+from geonorm_dask.geometry.interface import MODEL, Coordinates, Geometry, model_text
 
 #: The north-south scan angle over which a drift accrues: a geostationary disk's diameter.
 DRIFT_SPAN = math.radians(17.4)

@@ -1,9 +1,9 @@
 """Images that are placed by a longitude and a latitude for each pixel."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import dask.array as da
 import numpy as np
@@ -15,10 +15,11 @@ from geonorm_dask.core.blocks import Pixels
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Layer, bands, decoded, pixel_dimensions, pixel_shape, swath_names
 from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.types import Content
 from geonorm_dask.core.units import converts, factor
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
 from geonorm_dask.geometry.grids.areas import is_area
-from geonorm_dask.geometry.interface import Content, Coordinates, Geometry
+from geonorm_dask.geometry.interface import Coordinates, Geometry
 from geonorm_dask.geometry.sensors.swath.points import SwathPoints
 from geonorm_dask.geometry.sensors.swath.survey import SwathSurvey, survey_swath
 
@@ -101,7 +102,7 @@ def _in_degrees(coordinate: xr.DataArray) -> xr.DataArray:
 
 
 def read_swath(layer: Layer) -> Swath | None:
-    attributes: dict[Hashable, Any] = dict(next(bands(layer)).attrs)
+    attributes = dict(next(bands(layer)).attrs)
     if names := swath_names(layer):
         arrays = [layer[name].transpose(..., *pixel_dimensions(layer)) for name in names]
         arrays = [_in_degrees(array[(0,) * (array.ndim - 2)]) for array in arrays]

@@ -2,8 +2,9 @@
 
 import math
 import uuid
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -122,7 +123,7 @@ def _survey_parts(swath: "Swath") -> list[list[_Part]]:
     """The parts are anchored to the swath, so its chunks change nothing."""
     height, width = swath.shape
     readers = WindowReader(swath.longitude), WindowReader(swath.latitude)
-    graph: dict[Any, Any] = {}
+    graph: dict[Hashable, object] = {}
     for array in (array for array in (swath.longitude, swath.latitude) if isinstance(array, da.Array)):
         graph.update(array.__dask_graph__())
     name, keys = f"survey-{uuid.uuid4().hex}", []
