@@ -27,6 +27,7 @@ from geonorm_dask.core.images import (
 )
 from geonorm_dask.core.thinning import every, offer, thinned
 from geonorm_dask.core.types import ChunkSize, CrsLike, HeightSource, Like, Resolution
+from geonorm_dask.core.upstream.xarray import is_loaded
 from geonorm_dask.geometry.earth.crs import describe
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.mapping import Chain, Thinning, reprojection
@@ -157,7 +158,6 @@ def _thinned_warp(band: xr.DataArray, source: Source, grid: Grid, step: int) -> 
 
 
 def _warp_band(band: xr.DataArray, engine: Engine, method: int) -> xr.Variable:
-    in_memory = band.chunks is None and band.variable._in_memory
-    pixels = engine.apply(band.values if in_memory else lazy_pixels(band), method)
+    pixels = engine.apply(band.values if is_loaded(band.variable) else lazy_pixels(band), method)
     storage = keeping_nodata(storage_keys(band), may_overshoot=method in (CUBIC, LANCZOS))
     return xr.Variable((*band.dims[:-2], "y", "x"), pixels, band.attrs, storage)

@@ -6,30 +6,35 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise, product
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import dask.array as da
 import numpy as np
 from dask.array.core import normalize_chunks
 from dask.base import tokenize
-from dask.task_spec import Task
+from dask.task_spec import DataNode, Task
 
 from geonorm_dask.core.blocks import Pixels, Window, WindowReader, edges
-from geonorm_dask.core.gathering import fills_output, from_tasks
+from geonorm_dask.core.gathering import Chunks, fills_output, from_tasks
 from geonorm_dask.core.limits import BLOCK_SIDE, HASHED_BYTES, PLANES_PER_TASK
+from geonorm_dask.core.types import ChunkSize
+
+#: A task's name and its indices.
+Key = tuple[str, *tuple[int, ...]]
+Graph = dict[Key | str, Task | DataNode]
 
 
 class Job(NamedTuple):
     """One output block. `read` makes the node for a window of its bands, and `graph` takes any helper tasks."""
 
-    key: tuple[Any, ...]
+    key: Key
     place: tuple[int, int]
     tile: Window
     planes: tuple[int, ...]
     dtype: np.dtype
     method: int
     read: Callable[[Window], Task]
-    graph: dict[Any, Any]
+    graph: Graph
     alone: Callable[[Task], Task]
 
 
@@ -38,7 +43,9 @@ class Engine(ABC):
 
     wraps = False
 
-    def __init__(self, identity: Any, shape: tuple[int, int], chunks: Any, inputs: tuple[da.Array, ...] = ()) -> None:
+    def __init__(
+        self, identity: object, shape: tuple[int, int], chunks: ChunkSize | Chunks, inputs: tuple[da.Array, ...] = ()
+    ) -> None:
         self.chunks = normalize_chunks(chunks or BLOCK_SIDE, shape)
         self._token, self._inputs = tokenize(identity, self.chunks, inputs), inputs
         spans = (enumerate(pairwise(edges(sizes))) for sizes in self.chunks)
@@ -58,13 +65,13 @@ class Engine(ABC):
         unhashed = isinstance(pixels, np.ndarray) and pixels.nbytes > HASHED_BYTES
         name = f"warp-{tokenize(self._token, uuid.uuid4().hex if unhashed else pixels, method)}"
         reader = WindowReader(pixels, wraps=self.wraps)
-        graph: dict[Any, Any] = {}
+        graph: Graph = {}
         for group in product(*(enumerate(pairwise(edges(sizes))) for sizes in leading_chunks)):
             index = tuple(number for number, _ in group)
             planes = tuple(stop - start for _, (start, stop) in group)
             leading = index if isinstance(pixels, da.Array) else tuple(slice(*span) for _, span in group)
             for place, tile in self._tiles.items():
-                key = (name, *index, *place)
+                key = cast(Key, (name, *index, *place))
                 read = partial(reader.node, leading=leading)
                 task = self._task(Job(key, place, tile, planes, pixels.dtype, method, read, graph, reader.alone))
                 graph[key] = Task(key, blank, (*planes, *tile.shape), pixels.dtype) if task is None else task

@@ -6,7 +6,7 @@ covers every height for which the sensor holds.
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
@@ -15,6 +15,7 @@ from geonorm_dask.core.blocks import Window, WindowReader, grown
 from geonorm_dask.core.compiling import kernel
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.types import ChunkSize
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.interface import Geometry
@@ -48,7 +49,7 @@ class _Scene(NamedTuple):
 class ReliefWarp(Engine):
     """The engine for any sensor over terrain."""
 
-    def __init__(self, view: Geometry, grid: Grid, terrain: Terrain, chunks: Any = None) -> None:
+    def __init__(self, view: Geometry, grid: Grid, terrain: Terrain, chunks: ChunkSize = None) -> None:
         self._scene = _scene(view, grid)
         # Smaller blocks keep the source windows bounded when shrinking.
         chunks = chunks or max(BLOCK_SIDE // 2 ** max(int(np.log2(max(self._scene.scales))), 0), 16)

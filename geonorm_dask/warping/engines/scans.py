@@ -1,10 +1,10 @@
 """Warping a scanner whose scans or arrays overlap, or are uneven: each of them is a mapping of its own."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
+from typing import cast
 
 import dask.array as da
 import numpy as np
@@ -12,6 +12,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from geonorm_dask.core.blocks import Pixels, Window, edges
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.types import ChunkSize
 from geonorm_dask.geometry.earth import frames
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.interface import HEIGHTS
@@ -51,18 +52,22 @@ class _Ground:
 
 class ScanWarp(Engine):
     def __init__(
-        self, view: ScanView, target: Grid | Overhead, terrain: Terrain | None = None, chunks: Any = None
+        self, view: ScanView, target: Grid | Overhead, terrain: Terrain | None = None, chunks: ChunkSize = None
     ) -> None:
         if np.abs(view.frame.step).tolist() != [1, 1] or np.any(np.mod(view.frame.first, 1)):
             raise GeonormError(
                 "Raw scans cannot be thinned or averaged before they are warped. Ask for a coarser resolution."
             )
         # A drawing of the disk has no map grid, and so neither terrain nor a finer grid.
-        self._grid = target if isinstance(target, Grid) else None
+        self._grid: Grid | None = None
+        if isinstance(target, Grid):
+            self._grid = target
+            self._ground: _Ground | Overhead = _Ground(target, view.height)
+        else:
+            self._ground = target
         heights = (terrain.on(self._grid, chunks),) if terrain and self._grid else ()
         super().__init__((view, target), target.shape, chunks, heights)
         self._view, self._target, self._terrain = view, target, terrain
-        self._ground: Any = _Ground(self._grid, view.height) if self._grid else target
         self._lattice = ScanLattice(view, target.shape, self._scale(), self._grid is None)
         (top, left), (down, right), (height, width) = view.frame.first, view.frame.step, view.shape
         top, left = int(min(top, top + down * (height - 1))), int(min(left, left + right * (width - 1)))
@@ -126,7 +131,9 @@ class ScanWarp(Engine):
         """Each block's part of the whole frame, from geometry alone."""
         shape, windows = self._target.shape, {}
         size = root_size(32, shape) * (2 if max(shape) > 2048 else 1)
-        grounds = [replace(self._ground, height=height) for height in HEIGHTS] if self._inputs else [self._ground]
+        grounds: list[_Ground | Overhead] = (
+            [_Ground(self._grid, height) for height in HEIGHTS] if self._grid and self._inputs else [self._ground]
+        )
         for row, (top, bottom) in enumerate(pairwise(edges(self.chunks[0]))):
             found = [self._lattice.extents(Window(top, bottom, 0, shape[1]), ground.points, size) for ground in grounds]
             corners, boxes = (np.concatenate(parts) for parts in zip(*found, strict=True))
@@ -163,7 +170,14 @@ class ScanWarp(Engine):
         return Task(job.key, _blend_block, pixels, heights, TaskRef(shared), job.tile, window, job.method)
 
 
-def _blend_block(pixels: np.ndarray, heights: Any, model: Any, tile: Window, window: Window, method: int) -> np.ndarray:
+def _blend_block(
+    pixels: np.ndarray,
+    heights: np.ndarray | None,
+    model: tuple[ScanLattice, _Ground | Overhead],
+    tile: Window,
+    window: Window,
+    method: int,
+) -> np.ndarray:
     lattice, ground = model
     leading, points, size = pixels.shape[:-2], ground.points, lattice.size
     if lattice.view.transposed:
@@ -172,7 +186,7 @@ def _blend_block(pixels: np.ndarray, heights: Any, model: Any, tile: Window, win
     if heights is not None:
         if (beyond := heights[(heights < HEIGHTS[0]) | (heights > HEIGHTS[1])]).size:
             raise GeonormError(f"The DEM has a height of {beyond[0]:.0f} m. Check its units and its nodata value.")
-        points, size = partial(ground.on_terrain, heights, tile), EXACT_SIZE
+        points, size = partial(cast(_Ground, ground).on_terrain, heights, tile), EXACT_SIZE
     output = np.full((len(planes), *tile.shape), np.nan, planes.dtype)
     step = size * max(_EXACT_PIXELS * size // EXACT_SIZE**2 // tile.shape[1], 1)
     for top in range(tile.top // size * size, tile.bottom, step):

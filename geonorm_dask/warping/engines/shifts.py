@@ -1,15 +1,17 @@
 """Warping through a `BandShift`, which has too much detail for a lattice and so is evaluated at every pixel."""
 
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from dask.task_spec import DataNode, Task
 
 from geonorm_dask.core.blocks import Window, grown
 from geonorm_dask.core.compiling import kernel
+from geonorm_dask.core.types import ChunkSize
 from geonorm_dask.geometry.band_shift import BandShift
-from geonorm_dask.warping.engines.base import Engine, Job, blank
+from geonorm_dask.geometry.mapping import Reprojection
+from geonorm_dask.warping.engines.base import Engine, Job, Key, blank
 from geonorm_dask.warping.engines.lattice import Lattice
 from geonorm_dask.warping.engines.rim import Rim, limb_of
 from geonorm_dask.warping.engines.smooth import Warp
@@ -26,11 +28,19 @@ def _window(shift: BandShift, tile: Window, shape: tuple[int, int], method: int,
     return shift.reach(tile, RADII[method] * max(scale, 1) + 2).intersection(Window.whole(shape))
 
 
+class _Work(NamedTuple):
+    """A tile of the output, with the window of the moving band and the part of the shift that it needs."""
+
+    tile: Window
+    window: Window
+    shift: BandShift
+
+
 class ShiftWarp(Engine):
     """A moving band of `source_shape` onto the base band's pixels."""
 
     def __init__(
-        self, shift: BandShift, source_shape: tuple[int, int], shape: tuple[int, int], chunks: Any = None
+        self, shift: BandShift, source_shape: tuple[int, int], shape: tuple[int, int], chunks: ChunkSize = None
     ) -> None:
         super().__init__((vars(shift), source_shape), shape, chunks)
         self._shift, self._source_shape = shift, source_shape
@@ -41,11 +51,11 @@ class ShiftWarp(Engine):
     def _task(self, job: Job) -> Task | None:
         part = self._shift.part(grown(job.tile, 1) if job.method in STATISTICS else job.tile)
         window = _window(part, job.tile, self._source_shape, job.method, max(part.scales))
-        work = DataNode(None, (job.tile, window, part))
+        work = DataNode(None, _Work(job.tile, window, part))
         return Task(job.key, _shift_block, job.read(window), work, job.method) if window.size else None
 
 
-def _shift_block(pixels: np.ndarray, work: Any, method: int) -> np.ndarray:
+def _shift_block(pixels: np.ndarray, work: _Work, method: int) -> np.ndarray:
     tile, window, shift = work
     pixels, output = np.ascontiguousarray(pixels), np.empty((*pixels.shape[:-2], *tile.shape), pixels.dtype)
     for top in range(tile.top, tile.bottom, _ROWS_AT_ONCE):
@@ -62,7 +72,9 @@ def _shift_block(pixels: np.ndarray, work: Any, method: int) -> np.ndarray:
 class ChainedWarp(Warp):
     """From a map grid into the base band by a lattice, and on into the moving band, so it is resampled once."""
 
-    def __init__(self, to_base: Any, shift: BandShift, source_shape: tuple[int, int], chunks: Any = None) -> None:
+    def __init__(
+        self, to_base: Reprojection, shift: BandShift, source_shape: tuple[int, int], chunks: ChunkSize = None
+    ) -> None:
         super().__init__(to_base, to_base.source.shape, to_base.target.shape, chunks, (vars(shift), source_shape))
         self._shift, self._source_shape = shift, source_shape
 
@@ -71,16 +83,16 @@ class ChainedWarp(Warp):
         limb = limb_of(self._lattice.mapping)
         return None if limb is None else Rim.through(*self._shift.locate(*limb))
 
-    def _piece_task(self, key: Any, job: Job, number: int, piece: Piece) -> Task:
+    def _piece_task(self, key: Key, job: Job, number: int, piece: Piece) -> Task:
         part = self._shift.part(piece.window)
         window = _window(part, piece.window, self._source_shape, job.method, max(part.scales))
         if not window.size:
             return Task(key, blank, (*job.planes, *piece.tile.shape), job.dtype)
-        work = DataNode(None, (piece.tile, window, part))
+        work = DataNode(None, _Work(piece.tile, window, part))
         return Task(key, _chain_block, self._read(job, window), self._shared_lattice(job), work, job.method)
 
 
-def _chain_block(pixels: np.ndarray, lattice: Lattice, work: Any, method: int) -> np.ndarray:
+def _chain_block(pixels: np.ndarray, lattice: Lattice, work: _Work, method: int) -> np.ndarray:
     tile, window, shift = work
     pixels, output = np.ascontiguousarray(pixels), np.full((*pixels.shape[:-2], *tile.shape), np.nan, pixels.dtype)
     cells, limits = lattice.cells(tile), lattice.limits

@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.gathering import fills_output
+from geonorm_dask.core.types import ChunkSize
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.mapping import Mapping, Reprojection
-from geonorm_dask.warping.engines.base import Engine, Job, blank
+from geonorm_dask.warping.engines.base import Engine, Job, Key, blank
 from geonorm_dask.warping.engines.lattice import Lattice
 from geonorm_dask.warping.engines.rim import Rim, limb_of
 from geonorm_dask.warping.engines.source_windows import Block, Piece, plan_blocks
@@ -35,8 +35,8 @@ class Warp(Engine):
         mapping: Mapping,
         source_shape: tuple[int, int],
         shape: tuple[int, int],
-        chunks: Any = None,
-        extra: Any = None,
+        chunks: ChunkSize = None,
+        extra: object = None,
     ) -> None:
         super().__init__((mapping, source_shape, extra), shape, chunks)
         self._lattice, self.wraps = Lattice(mapping, shape, Window.whole(source_shape)), mapping.wraps
@@ -79,8 +79,8 @@ class Warp(Engine):
         tiles, parts = [piece.tile for piece in pieces], List(*map(TaskRef, keys))
         return Task(job.key, _join, job.tile, job.planes, job.dtype, tiles, parts) if pieces else None
 
-    def _piece_task(self, key: Any, job: Job, number: int, piece: Piece) -> Task:
-        work: Any = DataNode(None, piece)
+    def _piece_task(self, key: Key, job: Job, number: int, piece: Piece) -> Task:
+        work = DataNode(None, piece)
         if piece.cells is None:
             shared = (f"warp-lattice-{self._token}", job.method, *job.place, number)
             job.graph[shared], work = Task(shared, _with_cells, self._shared_lattice(job), work), TaskRef(shared)
@@ -90,11 +90,11 @@ class Warp(Engine):
 class Reduction(Warp):
     """From a finer grid, of which only the windows that are `drawn` hold anything, onto the grid it was cut from."""
 
-    def __init__(self, grid: Grid, fine: Grid, chunks: Any, drawn: Callable[[Window], bool]) -> None:
+    def __init__(self, grid: Grid, fine: Grid, chunks: ChunkSize, drawn: Callable[[Window], bool]) -> None:
         super().__init__(Reprojection(grid, fine), fine.shape, grid.shape, chunks)
         self._drawn = drawn
 
-    def _piece_task(self, key: Any, job: Job, number: int, piece: Piece) -> Task:
+    def _piece_task(self, key: Key, job: Job, number: int, piece: Piece) -> Task:
         if self._drawn(piece.window):
             return super()._piece_task(key, job, number, piece)
         return Task(key, blank, (*job.planes, *piece.tile.shape), job.dtype)
@@ -133,7 +133,9 @@ def _warp_piece(pixels: np.ndarray, piece: Piece, method: int, output: np.ndarra
     return make(pixels, piece.window, piece.cells, piece.tile, method, output)
 
 
-def _join(tile: Window, planes: tuple[int, ...], dtype: np.dtype, tiles: list[Window], parts: list[Any]) -> np.ndarray:
+def _join(
+    tile: Window, planes: tuple[int, ...], dtype: np.dtype, tiles: list[Window], parts: list[np.ndarray]
+) -> np.ndarray:
     result = np.full((*planes, *tile.shape), np.nan, dtype)
     for place, values in zip(tiles, parts, strict=True):
         result[place.within(tile)] = values

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from geonorm_dask.core.blocks import Window, edges
+from geonorm_dask.core.gathering import Chunks
 from geonorm_dask.core.limits import WINDOW_PIXELS
 from geonorm_dask.warping.engines.lattice import EXACT_SIZE, TOLERANCE, Cells, Lattice
-
-Chunks = tuple[tuple[int, ...], ...]
 
 # Planning needs positions only roughly, and pays for that with a margin around each window.
 _PLANNING_TOLERANCE = 1.0

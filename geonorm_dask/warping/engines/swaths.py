@@ -7,7 +7,7 @@ The gaps that the survey found are never drawn.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -15,7 +15,9 @@ from dask.task_spec import DataNode, List, Task
 
 from geonorm_dask.core.blocks import Pixels, Window, WindowReader
 from geonorm_dask.core.compiling import kernel
+from geonorm_dask.core.types import ChunkSize
 from geonorm_dask.geometry.grids.grid import Grid
+from geonorm_dask.geometry.sensors.swath.gaps import Gaps
 from geonorm_dask.geometry.sensors.swath.survey import CELL, SwathSurvey
 from geonorm_dask.warping.engines.base import Engine, Job
 from geonorm_dask.warping.engines.smooth import Reduction, finer_grid, probing_grid
@@ -35,8 +37,22 @@ _HALO = 3
 _WIDEST_BOX = 30
 
 
+class _Places(NamedTuple):
+    """A strip draws its `own` quadrilaterals from the pixels `held`, which lie in `cells` of the survey."""
+
+    own: Window
+    held: Window
+    cells: Window
+    fits: np.ndarray
+    gaps: Gaps
+
+
+#: Pixels, longitudes and latitudes, and where they are from.
+_Strip = tuple[np.ndarray, np.ndarray, np.ndarray, _Places]
+
+
 class SwathWarp(Engine):
-    def __init__(self, survey: SwathSurvey, grid: Grid, chunks: Any = None) -> None:
+    def __init__(self, survey: SwathSurvey, grid: Grid, chunks: ChunkSize = None) -> None:
         swath = survey.swath
         super().__init__((grid, swath.scan_length), grid.shape, chunks, (swath.longitude, swath.latitude))
         self._survey, self._grid = survey, grid
@@ -104,13 +120,15 @@ class SwathWarp(Engine):
             )
             held = held.intersection(Window.whole(survey.swath.shape))
             cells = cells_under(held, self._fits.shape)
-            places = DataNode(None, (own, held, cells, self._fits[cells.within()[1:]].copy(), survey.gaps.part(held)))
+            places = DataNode(
+                None, _Places(own, held, cells, self._fits[cells.within()[1:]].copy(), survey.gaps.part(held))
+            )
             strips.append(List(job.read(held), *(reader.node(held) for reader in self._readers), places))
         work = DataNode(None, (self._grid, job.tile, Rules(*scans, *limits, job.method)))
         return Task(job.key, _draw_block, List(*strips), work) if strips else None
 
 
-def _draw_block(strips: list[list[Any]], work: Any) -> np.ndarray:
+def _draw_block(strips: list[_Strip], work: tuple[Grid, Window, Rules]) -> np.ndarray:
     grid, tile, rules = work
     leading, dtype = strips[0][0].shape[:-2], strips[0][0].dtype
     sums = np.zeros((math.prod(leading), *tile.shape, 2), dtype)

@@ -1,11 +1,15 @@
 """The resampling methods, and one value by any of them: at edges, beside nodata, and widened for shrinking."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from geonorm_dask.core.compiling import helper
+
+#: A window's top, left, height and width, and the steps between its rows and between its planes.
+Layout = tuple[int, ...]
+#: A row and a column of the window, and the two scales there.
+Where = tuple[float, float, float, float]
 
 NEAREST, BILINEAR, CUBIC, LANCZOS, AVERAGE, MODE, MINIMUM, MAXIMUM = range(8)
 METHODS = {"nearest": NEAREST, "bilinear": BILINEAR, "cubic": CUBIC, "lanczos": LANCZOS, "average": AVERAGE}
@@ -27,7 +31,7 @@ _LANCZOS[0] = 1.0
 
 
 @helper
-def sample_at(pixels: np.ndarray, layout: Any, where: Any, method: int, weights: np.ndarray) -> float:
+def sample_at(pixels: np.ndarray, layout: Layout, where: Where, method: int, weights: np.ndarray) -> float:
     """The value at a row and column of the window, with the two scales there."""
     row, column = where[0], where[1]
     if not (-0.5 <= row < layout[2] - 0.5 and -0.5 <= column < layout[3] - 0.5):
@@ -57,7 +61,7 @@ def _width(scale: float, method: int) -> float:
 
 @helper
 def _convolve(
-    pixels: np.ndarray, layout: Any, place: Any, method: int, weights: np.ndarray
+    pixels: np.ndarray, layout: Layout, place: Where, method: int, weights: np.ndarray
 ) -> tuple[float, float, bool]:
     """The weighted mean of the valid taps, their share of the weight, and whether none was missing."""
     along, across = weights[0], weights[1]

@@ -6,7 +6,7 @@ than the tolerance, so that finer neighbours leave no cracks.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -21,6 +21,15 @@ _MARGIN = 1e-6
 # So that their triangles stay in the processor's cache.
 _PATCHES_AT_ONCE = 2048
 _SPANS_AHEAD = 8
+
+#: The first and last row, and the first and last column: of a patch in the swath, or of a tile in the output.
+_Box = tuple[int, int, int, int]
+#: Its output row and column, and its row and column in the patch.
+_Vertex = tuple[float, float, float, float]
+#: A patch's first tap, the step between rows, its height and length, its scan's middle line, and the weight's slope.
+_Taps = tuple[int, int, float, float, float, float]
+#: A row and a column in the patch, their slopes along the output's row, and the output column at which they hold.
+_Span = tuple[float, float, float, float, float]
 
 
 class Rules(NamedTuple):
@@ -42,9 +51,9 @@ def draw_mesh(
     columns: np.ndarray,
     broken: np.ndarray,
     top: int,
-    own: Any,
+    own: _Box,
     rules: Rules,
-    corner: Any,
+    corner: tuple[int, int],
     sums: np.ndarray,
 ) -> None:
     """Add to `sums` the weighted values and the weights of the quadrilaterals that begin in the window `own`.
@@ -79,7 +88,7 @@ def _unbroken(patches: np.ndarray, broken: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _find_patches(rows: np.ndarray, columns: np.ndarray, top: int, own: Any, rules: Rules, tile: Any) -> np.ndarray:
+def _find_patches(rows: np.ndarray, columns: np.ndarray, top: int, own: _Box, rules: Rules, tile: _Box) -> np.ndarray:
     """Rows of first and last line and first and last column, for the patches that may hold a pixel of the tile."""
     patches = np.empty(((own[1] - own[0]) * (own[3] - own[2]) + 1, 4), np.int32)
     crooked, first, count = np.empty(rows.shape[1]), own[0], 0
@@ -116,7 +125,13 @@ def _measure_columns(rows: np.ndarray, columns: np.ndarray, first: int, last: in
 
 @helper
 def _split_block(
-    rows: np.ndarray, columns: np.ndarray, crooked: np.ndarray, block: Any, rules: Rules, tile: Any, patches: np.ndarray
+    rows: np.ndarray,
+    columns: np.ndarray,
+    crooked: np.ndarray,
+    block: _Box,
+    rules: Rules,
+    tile: _Box,
+    patches: np.ndarray,
 ) -> int:
     """Halve some columns of a scan until the parts are flat. Return how many patches were noted."""
     first, last, start, stop = block
@@ -139,19 +154,19 @@ def _split_block(
 
 
 @inlined
-def _note(patch: Any, patches: np.ndarray) -> int:
+def _note(patch: _Box, patches: np.ndarray) -> int:
     patches[0, 0], patches[0, 1], patches[0, 2], patches[0, 3] = patch
     return 1
 
 
 @inlined
-def _corners(values: np.ndarray, patch: Any) -> tuple[float, float, float, float]:
+def _corners(values: np.ndarray, patch: _Box) -> tuple[float, float, float, float]:
     first, last, left, right = np.uint64(patch[0]), np.uint64(patch[1]), np.uint64(patch[2]), np.uint64(patch[3])
     return values[first, left], values[first, right], values[last, left], values[last, right]
 
 
 @inlined
-def _holds_pixels(rows: np.ndarray, columns: np.ndarray, patch: Any, turn: float, tile: Any) -> bool:
+def _holds_pixels(rows: np.ndarray, columns: np.ndarray, patch: _Box, turn: float, tile: _Box) -> bool:
     a, b, c, d = _corners(rows, patch)
     if not max(np.ceil(min(min(a, b), min(c, d)) - _MARGIN), tile[0]) <= min(
         max(max(a, b), max(c, d)) + _MARGIN, tile[1]
@@ -165,7 +180,7 @@ def _holds_pixels(rows: np.ndarray, columns: np.ndarray, patch: Any, turn: float
 
 
 @helper
-def _is_flat(rows: np.ndarray, columns: np.ndarray, crooked: np.ndarray, patch: Any, tolerance: float) -> bool:
+def _is_flat(rows: np.ndarray, columns: np.ndarray, crooked: np.ndarray, patch: _Box, tolerance: float) -> bool:
     first, last, left, right = patch
     (y0, y1, y2, y3), (x0, x1, x2, x3), width = _corners(rows, patch), _corners(columns, patch), right - left
     if not abs(y0 - y1 - y2 + y3) + abs(x0 - x1 - x2 + x3) <= 4 * tolerance:
@@ -205,7 +220,7 @@ def _joins(rows: np.ndarray, columns: np.ndarray, i: int, j: int, turn: float) -
 
 
 @kernel
-def _to_triangles(rows: np.ndarray, columns: np.ndarray, patches: np.ndarray, rules: Rules, tile: Any) -> np.ndarray:
+def _to_triangles(rows: np.ndarray, columns: np.ndarray, patches: np.ndarray, rules: Rules, tile: _Box) -> np.ndarray:
     """A row is a patch, three vertices from the top down, and the top one's place in the patch with its slopes."""
     triangles, count, turn = np.empty((4 * len(patches), 16)), 0, rules.turn
     for k in range(len(patches)):
@@ -227,8 +242,8 @@ def _to_triangles(rows: np.ndarray, columns: np.ndarray, patches: np.ndarray, ru
 
 
 @inlined
-def _set_up(patch: Any, a: Any, b: Any, c: Any, triangle: np.ndarray) -> int:
-    """A vertex is its output row and column, and its row and column in the patch. Return whether there is an area."""
+def _set_up(patch: _Box, a: _Vertex, b: _Vertex, c: _Vertex, triangle: np.ndarray) -> int:
+    """Return whether there is an area."""
     a, b = (a, b) if a[0] <= b[0] else (b, a)
     b, c = (b, c) if b[0] <= c[0] else (c, b)
     a, b = (a, b) if a[0] <= b[0] else (b, a)
@@ -243,7 +258,7 @@ def _set_up(patch: Any, a: Any, b: Any, c: Any, triangle: np.ndarray) -> int:
 
 
 @kernel
-def _to_spans(triangles: np.ndarray, tile: Any) -> tuple[np.ndarray, np.ndarray]:
+def _to_spans(triangles: np.ndarray, tile: _Box) -> tuple[np.ndarray, np.ndarray]:
     """Rows of (output row, first column, last column), and where each triangle's begin."""
     most = 1
     for k in range(len(triangles)):
@@ -279,7 +294,7 @@ def _fill_spans(
     starts: np.ndarray,
     rules: Rules,
     top: int,
-    tile: Any,
+    tile: _Box,
     sums: np.ndarray,
 ) -> None:
     flat, weights, bilinear = sums.reshape(-1), np.empty((2, 8)), rules.method == BILINEAR
@@ -317,7 +332,7 @@ def _fill_spans(
 
 
 @inlined
-def _fetch_span(spans: np.ndarray, index: int, tile: Any, width: int, flat: np.ndarray) -> None:
+def _fetch_span(spans: np.ndarray, index: int, tile: _Box, width: int, flat: np.ndarray) -> None:
     """Each span lies in another row of the sums, and would wait for memory."""
     origin = (spans[index, 0] - tile[0]) * width - tile[2]
     first, last = origin + spans[index, 1], origin + spans[index, 2]
@@ -327,7 +342,7 @@ def _fetch_span(spans: np.ndarray, index: int, tile: Any, width: int, flat: np.n
 
 
 @inlined
-def _place(patch: Any, span: Any, column: int) -> Any:
+def _place(patch: _Taps, span: _Span, column: int) -> tuple[np.uint64, float, float, float]:
     """A pixel's first tap, its fractions, and its weight.
 
     That falls from a scan's middle to its edges (Gektin et al. 2011, (7)), and is least in a join.
@@ -345,7 +360,7 @@ def _place(patch: Any, span: Any, column: int) -> Any:
 
 
 @inlined
-def _between(pixels: np.ndarray, width: int, at: Any, down: float, across: float) -> Any:
+def _between(pixels: np.ndarray, width: int, at: np.uint64, down: float, across: float) -> float:
     below, one, u, v = at + np.uint64(width), np.uint64(1), pixels.dtype.type(down), pixels.dtype.type(across)
     upper = pixels[at] + v * (pixels[at + one] - pixels[at])
     return upper + u * (pixels[below] + v * (pixels[below + one] - pixels[below]) - upper)
@@ -365,8 +380,8 @@ def _add(value: float, weight: float, method: int, sums: np.ndarray) -> None:
 def _sample(
     pixels: np.ndarray,
     wary: np.ndarray,
-    lines: Any,
-    tap: Any,
+    lines: tuple[int, int, int],
+    tap: np.uint64,
     down: float,
     across: float,
     rules: Rules,

@@ -1,10 +1,11 @@
 """The quartic through a cell's 5 x 5 nodes, for kernels."""
 
-from typing import Any
-
 import numpy as np
 
 from geonorm_dask.core.compiling import helper, inlined
+
+#: The five coefficients, by rising power.
+Quartic = tuple[float, float, float, float, float]
 
 # From five equally spaced values on [0, 1] to the coefficients of the quartic through them.
 _QUARTIC = np.linalg.inv(np.vander(np.arange(5) / 4, increasing=True))
@@ -26,7 +27,7 @@ def fit_quartics(nodes: np.ndarray, polynomials: np.ndarray) -> None:
 
 
 @helper
-def _to_powers(values: np.ndarray, origin: float) -> Any:
+def _to_powers(values: np.ndarray, origin: float) -> Quartic:
     a = b = c = d = e = 0.0
     for k in range(5):
         value = values[k] - origin
@@ -36,12 +37,12 @@ def _to_powers(values: np.ndarray, origin: float) -> Any:
 
 
 @inlined
-def horner(terms: Any, t: Any) -> Any:
+def horner(terms: Quartic | np.ndarray, t: float) -> float:
     return terms[0] + t * (terms[1] + t * (terms[2] + t * (terms[3] + t * terms[4])))
 
 
 @inlined
-def along_row(terms: np.ndarray, constant: float, t: float) -> Any:
+def along_row(terms: np.ndarray, constant: float, t: float) -> Quartic:
     return (
         horner(terms[:, 0], t) + constant,
         horner(terms[:, 1], t),

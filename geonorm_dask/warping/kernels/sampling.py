@@ -8,7 +8,6 @@ loop a pixel takes depends on that pixel and its cell alone, so no chunking can 
 import math
 from itertools import product
 from operator import mul
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -16,9 +15,14 @@ from numpy.lib.stride_tricks import as_strided
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.compiling import helper, inlined, kernel
 from geonorm_dask.warping.engines.lattice import EXACT_SIZE, Cells
-from geonorm_dask.warping.kernels.filters import AVERAGE, BILINEAR, CUBIC, NEAREST, WIDEN_FROM, sample_at
-from geonorm_dask.warping.kernels.quartics import along_row, fit_quartics, horner
-from geonorm_dask.warping.kernels.taps import address_row, fast_row
+from geonorm_dask.warping.kernels.filters import AVERAGE, BILINEAR, CUBIC, NEAREST, WIDEN_FROM, Layout, sample_at
+from geonorm_dask.warping.kernels.quartics import Quartic, along_row, fit_quartics, horner
+from geonorm_dask.warping.kernels.taps import SingleQuartic, address_row, fast_row
+
+#: The output's height, width and step between rows.
+_Frame = tuple[int, int, int]
+#: One row of a cell: the cell's nodes, polynomials and size, and the row's number in it.
+_CellRow = tuple[np.ndarray, np.ndarray, int, int]
 
 # Adding and subtracting this rounds a position to 2^-16 px. Whole and half pixels become exact, and so
 # does subtracting a window's origin.
@@ -68,7 +72,13 @@ def resample_at(
 
 @kernel
 def _warp_points(
-    source: np.ndarray, layout: Any, rows: np.ndarray, columns: np.ndarray, scales: Any, method: int, output: np.ndarray
+    source: np.ndarray,
+    layout: Layout,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    scales: tuple[float, float],
+    method: int,
+    output: np.ndarray,
 ) -> None:
     # `first` is a variable, not a literal, so that the helpers are compiled once for both kernels.
     width, first = rows.shape[1], min(len(rows), 0)
@@ -93,7 +103,7 @@ def _warp_points(
 @kernel
 def _warp_cells(
     source: np.ndarray,
-    layout: Any,
+    layout: Layout,
     corners: np.ndarray,
     sizes: np.ndarray,
     nodes: np.ndarray,
@@ -101,12 +111,9 @@ def _warp_cells(
     method: int,
     output: np.ndarray,
     firsts: np.ndarray,
-    frame: Any,
+    frame: _Frame,
 ) -> None:
-    """`layout` is the window's top, left, height and width, and the steps between its rows and planes.
-
-    `frame` is the output's height, width and step between rows, and `firsts` says where its planes begin.
-    """
+    """`firsts` says where the output's planes begin."""
     places, weights = np.empty((4, _LONGEST_ROW)), np.empty((2, _MOST_TAPS))
     offsets, fractions = np.empty(_LONGEST_ROW, np.uint32), np.empty((2, _LONGEST_ROW), source.dtype)
     polynomials = np.empty((_LONGEST_RUN, 4, 5, 5))
@@ -141,7 +148,7 @@ def _warp_cells(
 
 @helper
 def _blank_unless_covered(
-    corners: np.ndarray, sizes: np.ndarray, output: np.ndarray, firsts: np.ndarray, frame: Any
+    corners: np.ndarray, sizes: np.ndarray, output: np.ndarray, firsts: np.ndarray, frame: _Frame
 ) -> None:
     covered = 0
     for cell in range(len(sizes)):
@@ -163,13 +170,13 @@ def _end_of_run(corners: np.ndarray, sizes: np.ndarray, start: int) -> int:
 
 
 @helper
-def _single(terms: Any) -> Any:
+def _single(terms: Quartic) -> SingleQuartic:
     single = np.float32
     return single(terms[0]), single(terms[1]), single(terms[2]), single(terms[3]), single(terms[4])
 
 
 @inlined
-def _address_row(shape: Any, layout: Any, method: int, offsets: np.ndarray, fractions: np.ndarray) -> None:
+def _address_row(shape: _CellRow, layout: Layout, method: int, offsets: np.ndarray, fractions: np.ndarray) -> None:
     """Each pixel's first tap and its fractions. A NaN fraction sends it to the general loop.
 
     Positions are relative to the cell's own integer origin, where float32 is fine enough.
@@ -185,7 +192,7 @@ def _address_row(shape: Any, layout: Any, method: int, offsets: np.ndarray, frac
 
 
 @helper
-def _place_row(shape: Any, extent: np.ndarray, widened: bool, layout: Any, places: np.ndarray) -> None:
+def _place_row(shape: _CellRow, extent: np.ndarray, widened: bool, layout: Layout, places: np.ndarray) -> None:
     """Positions in the window along one row of a cell, and the scales there."""
     nodes, polynomials, size, line = shape
     for part in range(4):
@@ -207,7 +214,7 @@ def _place_row(shape: Any, extent: np.ndarray, widened: bool, layout: Any, place
 @helper
 def _general_row(
     pixels: np.ndarray,
-    layout: Any,
+    layout: Layout,
     places: np.ndarray,
     begun: bool,
     method: int,

@@ -5,7 +5,6 @@ source and no pixel is missed. These kernels stand apart from the interpolating 
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -24,6 +23,13 @@ _PARTS = 1024
 # Of the steps to a pixel's two neighbours, one that is so many times the other crosses a cut in the map.
 _JUMP = 8.0
 _HASH = np.uint64(0x9E3779B97F4A7C15)
+
+#: Top, bottom, left and right in the window, without the ends.
+_Box = tuple[int, int, int, int]
+#: The strip between two opposite sides: its normal, its middle and half its width, where a source pixel is 1.
+_Slab = tuple[float, float, float, float]
+#: A footprint: the row and column of the pixel that holds its centre, and two slabs.
+_Shape = tuple[int, int, _Slab, _Slab]
 
 
 def summarise(
@@ -115,8 +121,8 @@ def _side(places: np.ndarray, i: int, j: int, down: int, right: int) -> tuple[fl
 
 
 @helper
-def _footprint(places: np.ndarray, i: int, j: int, reach: float, height: int, width: int) -> Any:
-    """The source pixels around it; and its shape, as the pixel that holds its centre and two slabs."""
+def _footprint(places: np.ndarray, i: int, j: int, reach: float, height: int, width: int) -> tuple[_Box, _Shape]:
+    """The source pixels around it, and its shape."""
     row, column = places[0, i, j], places[1, i, j]
     if not abs(row) + abs(column) < 2.0**30:
         row, column = -2.0 - reach, -2.0 - reach
@@ -139,14 +145,13 @@ def _footprint(places: np.ndarray, i: int, j: int, reach: float, height: int, wi
 
 
 @helper
-def _slab(down: float, right: float, area: float, y: float, x: float) -> tuple[float, float, float, float]:
-    """The strip between two opposite sides: its normal, its middle and half its width, where a source pixel is 1."""
+def _slab(down: float, right: float, area: float, y: float, x: float) -> _Slab:
     length = abs(down) + abs(right)
     return down / length, right / length, (down * y + right * x) / length, area / length / 2
 
 
 @helper
-def _overlap(shape: Any, row: int, column: int) -> int:
+def _overlap(shape: _Shape, row: int, column: int) -> int:
     """How much of a source pixel is in a footprint. It is exact if their sides are parallel, and 0 if they miss."""
     total = 1
     for down, right, middle, half in (shape[2], shape[3]):
@@ -157,7 +162,7 @@ def _overlap(shape: Any, row: int, column: int) -> int:
 
 
 @helper
-def _extreme(pixels: np.ndarray, box: Any, shape: Any, sign: float) -> float:
+def _extreme(pixels: np.ndarray, box: _Box, shape: _Shape, sign: float) -> float:
     best = -np.inf
     for row in range(box[0], box[1]):
         for column in range(box[2], box[3]):
@@ -168,7 +173,7 @@ def _extreme(pixels: np.ndarray, box: Any, shape: Any, sign: float) -> float:
 
 
 @helper
-def _mode(pixels: np.ndarray, box: Any, shape: Any, bits: int, keys: np.ndarray, weights: np.ndarray) -> float:
+def _mode(pixels: np.ndarray, box: _Box, shape: _Shape, bits: int, keys: np.ndarray, weights: np.ndarray) -> float:
     """The value that covers most, and of equals the least. The sums are kept in a hash table of 2^`bits` slots."""
     best, most, last = np.nan, 0, (1 << bits) - 1
     for slot in range(last + 1):

@@ -1,16 +1,19 @@
 """The fast loops: where a row's pixels lie, and their values from fixed taps."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from geonorm_dask.core.compiling import inlined
+from geonorm_dask.core.compiling import generated, inlined
+from geonorm_dask.core.upstream.numba import Context, Definition, Signature, array_data
 from geonorm_dask.core.vectors import INDEX, LANES, Vectors, row_interpolator
-from geonorm_dask.warping.kernels.filters import BILINEAR, NEAREST
+from geonorm_dask.warping.kernels.filters import BILINEAR, NEAREST, Layout
+
+#: A `Quartic` in the precision of the fast loops.
+SingleQuartic = tuple[np.float32, np.float32, np.float32, np.float32, np.float32]
 
 # Keys' cubic with a = -1/2, as in GDAL: each of the four taps' weights by falling powers of the fraction.
 _KEYS = ((-0.5, 1.0, -0.5, 0.0), (1.5, -2.5, 0.0, 1.0), (-1.5, 2.0, 0.5, 0.0), (0.5, -0.5, 0.0, 0.0))
@@ -24,7 +27,13 @@ _SNAP = np.float32(1.5 * 2.0**11)
 
 @inlined
 def address_row(
-    terms: Any, corner: Any, room: Any, stride: int, size: int, offsets: np.ndarray, fractions: np.ndarray
+    terms: tuple[SingleQuartic, SingleQuartic],
+    corner: tuple[int, int],
+    room: tuple[int, int],
+    stride: int,
+    size: int,
+    offsets: np.ndarray,
+    fractions: np.ndarray,
 ) -> None:
     """Each pixel's first tap and fractions, from the quartics that give its row and column beyond `corner`.
 
@@ -37,7 +46,7 @@ def address_row(
 @inlined
 def fast_row(
     pixels: np.ndarray,
-    layout: Any,
+    layout: Layout,
     offsets: np.ndarray,
     fractions: np.ndarray,
     first: int,
@@ -66,11 +75,46 @@ def fast_row(
     return done
 
 
-@intrinsic
+def _plain_address(
+    terms: tuple[SingleQuartic, SingleQuartic],
+    corner: tuple[int, int],
+    room: tuple[int, int],
+    stride: int,
+    step: np.float32,
+    at: int,
+    starts: np.ndarray,
+    downs: np.ndarray,
+    rights: np.ndarray,
+) -> None:
+    for j in range(at, at + LANES):
+        along = np.float32(j) * step
+        (row, down), (column, right) = _plain_place(terms[0], along), _plain_place(terms[1], along)
+        row, column = row + corner[0], column + corner[1]
+        inside = 0 <= row < room[0] and 0 <= column < room[1]
+        starts[j], downs[j], rights[j] = row * stride + column if inside else 0, down if inside else np.nan, right
+
+
+@inlined
+def _plain_place(terms: SingleQuartic, along: np.float32) -> tuple[int, float]:
+    position = (((terms[4] * along + terms[3]) * along + terms[2]) * along + terms[1]) * along + terms[0]
+    bits = int(np.float32(position + _SNAP).view(np.int32)) - int(np.float32(_SNAP).view(np.int32))
+    return bits >> _FRACTION_BITS, (bits & (2**_FRACTION_BITS - 1)) / 2**_FRACTION_BITS
+
+
+@generated(_plain_address)
 def _address(
-    _: Any, terms: Any, corner: Any, room: Any, stride: Any, step: Any, at: Any, starts: Any, downs: Any, rights: Any
-) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    _: object,
+    terms: types.Type,
+    corner: types.Type,
+    room: types.Type,
+    stride: types.Type,
+    step: types.Type,
+    at: types.Type,
+    starts: types.Type,
+    downs: types.Type,
+    rights: types.Type,
+) -> Definition:
+    def generate(context: Context, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]) -> None:
         vectors, (terms, corner, room, stride, step, at) = Vectors(builder), arguments[:6]
         pixels = builder.add(vectors.spread(at), ir.VectorType(INDEX, LANES)(list(range(LANES))))
         along = builder.fmul(builder.sitofp(pixels, ir.VectorType(step.type, LANES)), vectors.spread(step))
@@ -89,12 +133,12 @@ def _address(
         inside, start = builder.and_(fits, also), builder.add(builder.mul(row, vectors.spread(stride)), column)
         results = builder.select(inside, start, start.type(0)), builder.select(inside, down, down.type(math.nan)), right
         for result, kind, array in zip(results, signature.args[6:], arguments[6:], strict=True):
-            vectors.store(result, context.make_array(kind)(context, builder, array).data, at)
+            vectors.store(result, array_data(context, builder, kind, array), at)
 
     return types.void(terms, corner, room, types.int64, step, types.int64, starts, downs, rights), generate
 
 
-def _split(builder: Any, positions: Any) -> tuple[Any, Any]:
+def _split(builder: ir.IRBuilder, positions: ir.Value) -> tuple[ir.Value, ir.Value]:
     """Whole parts and fractions."""
     whole = ir.VectorType(INDEX, LANES)
     bits = builder.bitcast(builder.fadd(positions, positions.type(float(_SNAP))), whole)
