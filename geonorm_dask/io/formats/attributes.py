@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.grids.areas import is_area
 
 FORMAT_VERSION = 1
@@ -20,7 +21,7 @@ _TIME_IN_NAME = (
 )
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """The value in JSON's types. A satpy `area` is left out: files hold the geometry in their own way."""
     if isinstance(value, Enum):
         return value.name
@@ -35,7 +36,7 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | float) else str(value)
 
 
-def flat_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+def flat_attributes(attributes: Mapping[Any, object]) -> Content:
     """Text, numbers and lists of numbers, as netCDF demands. Anything deeper becomes JSON text."""
     flat = {}
     for key, original in attributes.items():

@@ -41,7 +41,7 @@ def _layer(mosaic: Mosaic, name: str) -> zarr.Array:
 def _stored_chunks(mosaic: Mosaic) -> Iterator[tuple[str, Window, np.ndarray]]:
     """Scenes may lie far apart, with millions of empty chunks between them."""
 
-    async def places(name: str) -> list[tuple[int, int]]:
+    async def places(name: str) -> list[tuple[int, ...]]:
         return [place async for place in mosaic.session.chunk_coordinates(f"/{name}")]
 
     for name in [*mosaic.content["bands"], SOURCE, DATE]:

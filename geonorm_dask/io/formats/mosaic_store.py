@@ -2,11 +2,11 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import dask.array as da
 import numpy as np
@@ -18,8 +18,12 @@ from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.extras import importing
 from geonorm_dask.core.images import decoded
 from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.types import BandKey, Content
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import with_geometry
+
+if TYPE_CHECKING:
+    from icechunk import Repository, Session
 
 FORMAT_VERSION = 1
 CHUNK = 512
@@ -34,7 +38,7 @@ def is_mosaic(path: Path) -> bool:
     return (path / "snapshots").is_dir() and ((path / "refs").is_dir() or (path / "repo").exists())
 
 
-def _repository(path: Path, create: bool) -> Any:
+def _repository(path: Path, create: bool) -> "Repository":
     with importing():
         import icechunk
 
@@ -44,7 +48,7 @@ def _repository(path: Path, create: bool) -> Any:
     knows_second_layout = hasattr(icechunk.Repository, "spec_version")
     if create:
         # Icechunk 2 needs Python 3.12, so only the first layout opens everywhere. Icechunk 2 keeps it in updates.
-        options: dict[str, Any] = {"spec_version": 1} if knows_second_layout else {}
+        options: Content = {"spec_version": 1} if knows_second_layout else {}
         return icechunk.Repository.create(storage, **options)
     if (path / "repo").exists() and not knows_second_layout:
         raise GeonormError(
@@ -87,9 +91,9 @@ def _objects(path: Path) -> set[str]:
 class Mosaic:
     """One version of a mosaic. Its arrays lie on `grid`, and hold something within `extent`."""
 
-    repository: Any
-    session: Any
-    content: dict[str, Any]
+    repository: "Repository"
+    session: "Session"
+    content: Content
     path: Path
 
     @classmethod
@@ -105,7 +109,7 @@ class Mosaic:
 
     @classmethod
     @_writing()
-    def create(cls, path: Path, grid: Grid, bands: dict[str, dict[str, Any]]) -> "Mosaic":
+    def create(cls, path: Path, grid: Grid, bands: dict[str, Content]) -> "Mosaic":
         """`bands` has each one's attributes."""
         session = _repository(path, create=True).writable_session("main")
         content = {
@@ -116,11 +120,20 @@ class Mosaic:
         }
         content |= {"bands": list(bands), "extent": None, "scenes": []}
         group = zarr.create_group(session.store, attributes={_KEY: content})
-        layers: dict[str, Any] = {name: ("float32", np.nan, attributes) for name, attributes in bands.items()}
+        layers: dict[str, tuple[str, float, Content]] = {
+            name: ("float32", np.nan, attributes) for name, attributes in bands.items()
+        }
         layers |= {SOURCE: ("uint32", 0, {}), DATE: ("int32", NO_DATE, {"units": "days since 1970-01-01"})}
         for name, (dtype, fill, attributes) in layers.items():
-            options = {"dtype": dtype, "fill_value": fill, "attributes": attributes, "dimension_names": ("y", "x")}
-            group.create_array(name, shape=grid.shape, chunks=(CHUNK, CHUNK), **options)
+            group.create_array(
+                name,
+                shape=grid.shape,
+                chunks=(CHUNK, CHUNK),
+                dtype=dtype,
+                fill_value=fill,
+                attributes=attributes,
+                dimension_names=("y", "x"),
+            )
         session.commit("Create the mosaic")
         return cls.open(path)
 
@@ -144,14 +157,14 @@ class Mosaic:
         variables = {}
         for name in names:
             attributes = dict(zarr.open_array(self.session.store, path=name, mode="r").attrs)
-            marks: dict[str, dict[str, Any]] = {
+            marks: dict[str, Content] = {
                 SOURCE: {"_FillValue": 0, "flag_values": list(range(1, len(self.content["scenes"]) + 1))},
                 DATE: {"_FillValue": NO_DATE},
             }
             variables[name] = (("y", "x"), self.pixels(name, extent), {**attributes, **marks.get(name, {})})
         return with_geometry(xr.Dataset(variables), self.grid.part(extent.top, extent.left, extent.shape))
 
-    def commit(self, blocks: Any, content: dict[str, Any], message: str) -> int:
+    def commit(self, blocks: Iterable[tuple[str, Window, np.ndarray]], content: Content, message: str) -> int:
         """Write each (name, window, values), and then make all of it visible at once. Returns how many there were."""
         before = _objects(self.path)
         try:
@@ -165,13 +178,13 @@ class Mosaic:
             raise
 
     @_writing()
-    def _commit(self, blocks: Any, content: dict[str, Any], message: str) -> int:
+    def _commit(self, blocks: Iterable[tuple[str, Window, np.ndarray]], content: Content, message: str) -> int:
         session = self.repository.writable_session("main")
         if session.snapshot_id != self.session.snapshot_id:
             raise GeonormError("The mosaic was changed by another program meanwhile. Run the update again.")
         group, count = zarr.open_group(session.store, mode="r+"), 0
         for count, (name, window, values) in enumerate(blocks, 1):  # noqa: B007
-            group[name][window.within()] = values
+            cast(zarr.Array, group[name])[window.within()] = values
         group.attrs[_KEY] = content
         session.commit(message)
         return count
@@ -181,7 +194,7 @@ class Mosaic:
 class _Part:
     """A window of a stored array, with its fill beyond the edges. The whole may have too many chunks for Dask."""
 
-    array: Any
+    array: zarr.Array
     window: Window
     ndim = 2
 
@@ -209,7 +222,7 @@ class _Part:
         return values[:: rows.step, :: columns.step]
 
 
-def read_mosaic(path: Path, wanted: list[Any]) -> list[xr.DataArray]:
+def read_mosaic(path: Path, wanted: list[BandKey]) -> list[xr.DataArray]:
     """The bands, and each pixel's source and date if they are asked for."""
     mosaic = Mosaic.open(path)
     image = mosaic.image(mosaic.content["bands"] + [name for name in (SOURCE, DATE) if name in wanted])

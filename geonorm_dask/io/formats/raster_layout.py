@@ -4,7 +4,7 @@ import json
 import math
 from dataclasses import astuple
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -12,9 +12,10 @@ import xarray as xr
 
 from geonorm_dask.core.decoding import RANGE_KEYS
 from geonorm_dask.core.errors import warn
-from geonorm_dask.core.images import Layer, bands, pixel_dimensions, pixel_shape
+from geonorm_dask.core.images import Encoding, Layer, bands, pixel_dimensions, pixel_shape
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING
-from geonorm_dask.geometry.interface import MODEL, Content, Geometry
+from geonorm_dask.geometry.interface import MODEL, Geometry
 from geonorm_dask.geometry.metadata import SPARE_RPC, AnyLayer, frame_of, read_frame, read_geometry, with_geometry
 from geonorm_dask.geometry.sensors.rpc import Rpc, RpcView
 from geonorm_dask.geometry.spare_rpc import with_spare_rpc
@@ -45,7 +46,7 @@ def describe_layout(layer: Layer) -> str:
     return json.dumps(plain(layout))
 
 
-def _describe_variable(value: xr.DataArray) -> dict[str, Any]:
+def _describe_variable(value: xr.DataArray) -> Content:
     dtype = "str" if value.dtype.kind in "OUT" else value.dtype.str
     return {"dims": value.dims, "dtype": dtype, "values": value.values, "attributes": value.attrs}
 
@@ -77,11 +78,11 @@ class Plane(NamedTuple):
 
     description: str
     units: str
-    encoding: dict[str, Any]
+    encoding: Encoding
 
 
 def restore_layout(
-    layout: dict[str, Any], pixels: da.Array, planes: list[Plane], known: Placement, tags: dict[str, Any]
+    layout: Content, pixels: da.Array, planes: list[Plane], known: Placement, tags: Content
 ) -> Layer | None:
     """The object that was saved, or None if another tool has since dropped, added, moved or renamed bands.
 
@@ -98,10 +99,10 @@ def restore_layout(
     ):
         return None
     layer.attrs.update({key: value for key, value in tags.items() if str(layer.attrs.get(key)) != str(value)})
-    return restore_geometry(layout, layer, known)  # type: ignore[type-var]
+    return restore_geometry(layout, layer, known)
 
 
-def restore_geometry(layout: dict[str, Any], layer: AnyLayer, known: Placement) -> AnyLayer:
+def restore_geometry(layout: Content, layer: AnyLayer, known: Placement) -> AnyLayer:
     """It holds whatever has been done to the bands."""
     geometry = known.geometry
     if MODEL in layout.get("coordinates", ()) and not known.insisted:
@@ -112,7 +113,7 @@ def restore_geometry(layout: dict[str, Any], layer: AnyLayer, known: Placement) 
     return with_spare_rpc(layer, grid, known.spare) if grid and known.spare else layer
 
 
-def _restored_bands(layout: dict[str, Any], pixels: da.Array, planes: list[Plane]) -> Layer:
+def _restored_bands(layout: Content, pixels: da.Array, planes: list[Plane]) -> Layer:
     arrays, start = [], 0
     for band in layout["bands"]:
         stop = start + math.prod(band["shape"])
@@ -131,7 +132,7 @@ def _restored_bands(layout: dict[str, Any], pixels: da.Array, planes: list[Plane
     return xr.Dataset({**{array.name: array for array in arrays}, **others}, attrs=layout["attributes"])
 
 
-def _current_geometry(layer: AnyLayer, layout: dict[str, Any], known: Placement) -> Geometry | None:
+def _current_geometry(layer: AnyLayer, layout: Content, known: Placement) -> Geometry | None:
     """Ours adds to GDAL's only while it still describes these pixels."""
     if known.geometry and known.geometry.map_grid:
         return read_geometry(with_geometry(layer, known.geometry).assign_coords({MODEL: layer[MODEL].variable}))
@@ -157,5 +158,5 @@ def _numbers(terms: Content) -> np.ndarray:
     return np.ravel([(point.row, point.col, point.x, point.y) for point in terms.get("gcps", ())])
 
 
-def _restore_variable(stored: dict[str, Any]) -> xr.Variable:
+def _restore_variable(stored: Content) -> xr.Variable:
     return xr.Variable(stored["dims"], np.array(stored["values"], stored["dtype"]), stored["attributes"])

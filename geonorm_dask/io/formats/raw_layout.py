@@ -1,13 +1,12 @@
 """The group `telemetry` of a stored raw acquisition. docs/raw.md gives the layout."""
 
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
-from geonorm_dask.core.images import Image, bands, layers, pixel_dimensions, pixel_shape
+from geonorm_dask.core.images import AnyLayer, Image, bands, layers, pixel_dimensions, pixel_shape
 from geonorm_dask.geometry.metadata import raw_frame_of, with_geometry
 from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
 from geonorm_dask.geometry.sensors.scanner.stored import describe_acquisition, restore_acquisition
@@ -46,7 +45,7 @@ def read_telemetry(group: xr.Dataset) -> Acquisition:
     return restore_acquisition(content, arrays).check()
 
 
-def with_acquisition(layer: Any, acquisition: Acquisition) -> Any:
+def with_acquisition(layer: AnyLayer, acquisition: Acquisition) -> AnyLayer:
     """Coordinates, if the layer has any, are the rows and columns of the whole frame that it holds."""
     whole = not set(pixel_dimensions(layer)) & set(layer.coords)
     placed = with_geometry(layer, RawFrame(acquisition, pixel_shape(layer)))

@@ -1,15 +1,17 @@
 """`assemble_radar`: a complex image with its range-Doppler geometry."""
 
 from datetime import datetime
-from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
+from geonorm_dask.core.blocks import Pixels
 from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.images import Image, lazy_pixels
 from geonorm_dask.core.planes import planes
 from geonorm_dask.core.times import parse_time
+from geonorm_dask.core.types import TableSource
 from geonorm_dask.geometry.metadata import with_geometry
 from geonorm_dask.geometry.sensors.radar import Radar, RadarView
 from geonorm_dask.geometry.sensors.scanner.telemetry import Telemetry
@@ -19,10 +21,10 @@ _SPARE_STATES = 8
 
 
 def assemble_radar(
-    values: Any,
+    values: Image | Pixels,
     time: datetime | str,
     *,
-    orbit: Any,
+    orbit: TableSource,
     line_interval: float,
     near_range: float,
     range_spacing: float,
@@ -69,7 +71,7 @@ def assemble_radar(
     return with_geometry(image, RadarView(radar, parts[0].shape)).assign_attrs(start_time=start.isoformat())
 
 
-def _parts(values: Any) -> list[Any]:
+def _parts(values: Image | Pixels) -> list[da.Array]:
     if np.dtype(getattr(values, "dtype", float)).kind == "c" and np.ndim(values) == 2:
         pixels = lazy_pixels(xr.DataArray(values)).astype(np.complex64)
         return [pixels.real, pixels.imag]

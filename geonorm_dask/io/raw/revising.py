@@ -1,22 +1,27 @@
 """A raw acquisition with a better instrument, orbit or attitude. Its counts stay as they are."""
 
 from dataclasses import replace
-from typing import Any
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import bands, map_layers
+from geonorm_dask.core.images import AnyImage, Layer, bands, map_layers
+from geonorm_dask.core.types import TableSource
 from geonorm_dask.geometry.metadata import raw_frame_of, with_geometry
 from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
-from geonorm_dask.geometry.sensors.scanner.instrument import load_instrument
+from geonorm_dask.geometry.sensors.scanner.instrument import InstrumentSource, load_instrument
 from geonorm_dask.io.raw.assembling import attitude_arrays, orbit_arrays
 
 
-def revised(data: Any, instrument: Any = None, orbit: Any = None, attitude: Any = None) -> Any:
+def revised(
+    data: AnyImage,
+    instrument: InstrumentSource | None = None,
+    orbit: TableSource | None = None,
+    attitude: TableSource | None = None,
+) -> AnyImage:
     if instrument is None and orbit is None and attitude is None:
         return data
     known: dict[Acquisition, Acquisition] = {}
 
-    def revise(layer: Any) -> Any:
+    def revise(layer: Layer) -> Layer:
         if not (frame := raw_frame_of(layer)):
             raise GeonormError("An instrument, an orbit or an attitude goes only with a raw acquisition. Assemble one.")
         if (old := frame.acquisition) not in known:
@@ -29,7 +34,9 @@ def revised(data: Any, instrument: Any = None, orbit: Any = None, attitude: Any 
     return map_layers(data, revise)
 
 
-def _acquisition(old: Acquisition, instrument: Any, orbit: Any, attitude: Any) -> Acquisition:
+def _acquisition(
+    old: Acquisition, instrument: InstrumentSource | None, orbit: TableSource | None, attitude: TableSource | None
+) -> Acquisition:
     telemetry = old.telemetry
     stale = ("velocity",) * (orbit is not None) + ("attitude", "quaternion") * (attitude is not None)
     arrays = {name: values for name, values in telemetry.arrays.items() if name not in stale}

@@ -1,7 +1,7 @@
 """Opening CF netCDF and Zarr."""
 
 import json
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,21 @@ from dask.base import tokenize
 
 from geonorm_dask.core.decoding import FILL_KEYS, PACKING_KEYS, RANGE_KEYS
 from geonorm_dask.core.errors import GeonormError, check_format_version
-from geonorm_dask.core.images import Image, Layer, decoded, holds_pixels, pixel_dimensions, pixel_shape, position_names
+from geonorm_dask.core.images import (
+    AnyLayer,
+    Image,
+    Layer,
+    decoded,
+    holds_pixels,
+    pixel_dimensions,
+    pixel_shape,
+    position_names,
+)
 from geonorm_dask.core.limits import BLOCK_SIDE, check_size
+from geonorm_dask.core.types import BandKey, ChunkSize
 from geonorm_dask.geometry.grids.axes import axis_values
 from geonorm_dask.geometry.metadata import in_own_terms
+from geonorm_dask.io.files import File
 from geonorm_dask.io.formats import raw_layout
 from geonorm_dask.io.formats.attributes import FORMAT_VERSION, VERSION_KEY
 from geonorm_dask.io.readers.cf_groups import ORIGIN, with_shared_coordinates
@@ -45,7 +56,7 @@ def is_zarr(path: Path) -> bool:
 
 
 def read_cf(
-    path: Path | Remote, chunks: Any, wanted: Sequence[Any], nodata: Sequence[float] = ()
+    path: File, chunks: ChunkSize, wanted: Sequence[BandKey], nodata: Sequence[float] = ()
 ) -> Image | list[xr.DataArray]:
     """What was saved, if the file is ours. Otherwise its image variables, each with its geometry."""
     groups = _open_groups(path)
@@ -87,7 +98,7 @@ def read_cf(
     return arrays
 
 
-def _open_groups(path: Path | Remote) -> dict[str, xr.Dataset]:
+def _open_groups(path: File) -> dict[str, xr.Dataset]:
     options: dict[str, Any] = {"engine": "netcdf4"}
     if isinstance(path, Remote):
         options = {"engine": "zarr"}
@@ -117,7 +128,7 @@ def _as_written(group: xr.Dataset) -> xr.Dataset:
     return group
 
 
-def _decode(raw: xr.Dataset, group: str, chunks: Any, token: str, nodata: Sequence[float]) -> xr.Dataset:
+def _decode(raw: xr.Dataset, group: str, chunks: ChunkSize, token: str, nodata: Sequence[float]) -> xr.Dataset:
     listed = {name for variable in raw.variables.values() for key in _REFERENCES for name in _listed(variable, key)}
     listed |= {str(name) for name, value in raw.data_vars.items() if value.attrs.get("standard_name") in _POSITIONS}
     raw = raw.set_coords([name for name in listed if name in raw.data_vars])
@@ -178,11 +189,11 @@ def _is_undatable(variable: xr.Variable) -> bool:
     return False
 
 
-def _listed(variable: Any, key: str) -> list[str]:
+def _listed(variable: xr.Variable | xr.DataArray, key: str) -> list[str]:
     return [word.rstrip(":").rpartition("/")[2] for word in str(variable.attrs.get(key, "")).split()]
 
 
-def _chunks(array: xr.DataArray, requested: Any) -> dict[Hashable, int]:
+def _chunks(array: xr.DataArray, requested: ChunkSize) -> dict[Hashable, int]:
     """Whole chunks of the file, about `BLOCK_SIDE` across."""
     stored = array.encoding.get("preferred_chunks", {})
     sizes = {name: stored.get(name, 1) for name in array.dims}
@@ -191,13 +202,13 @@ def _chunks(array: xr.DataArray, requested: Any) -> dict[Hashable, int]:
     return sizes
 
 
-def _placed(layer: Any) -> Any:
+def _placed(layer: AnyLayer) -> AnyLayer:
     if isinstance(layer, xr.Dataset) and not holds_pixels(layer):
         return layer
     return in_own_terms(layer).transpose(..., "y", "x")
 
 
-def _images(group: xr.Dataset, root: dict[Any, Any], wanted: Sequence[Any]) -> list[xr.DataArray]:
+def _images(group: xr.Dataset, root: Mapping[Hashable, object], wanted: Sequence[BandKey]) -> list[xr.DataArray]:
     """The variables that a user means by "the image": quality flags are left out unless asked for."""
     candidates = [value for value in group.data_vars.values() if value.ndim >= 2 and value.chunks]
     mapped = [value for value in candidates if "grid_mapping" in value.attrs]

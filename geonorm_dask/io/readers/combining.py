@@ -1,8 +1,6 @@
 """Putting the bands of several files together, and choosing among bands."""
 
 from collections.abc import Hashable, Sequence
-from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -10,9 +8,10 @@ from geonorm_dask.core.images import Image, all_bands, band_positions, pixel_sha
 from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING
 from geonorm_dask.geometry.interface import MODEL
 from geonorm_dask.geometry.metadata import SPARE_RPC, in_own_terms, read_geometry, read_model
+from geonorm_dask.io.files import File
 
 
-def band_names(files: list[tuple[Path, list[xr.DataArray]]]) -> list[xr.DataArray]:
+def band_names(files: list[tuple[File, list[xr.DataArray]]]) -> list[xr.DataArray]:
     """Name each band after its variable if that is unique, and else after its file."""
     arrays = [array for _, found in files for array in found]
     if len({array.name for array in arrays} - {None}) == len(arrays):
@@ -58,7 +57,7 @@ def _same_pixels(first: xr.DataArray, second: xr.DataArray) -> bool:
     return one.matches(other) if one else other is None
 
 
-def _shared_attributes(arrays: list[xr.DataArray]) -> dict[Hashable, Any]:
+def _shared_attributes(arrays: list[xr.DataArray]) -> dict[Hashable, object]:
     first, *rest = (array.attrs for array in arrays)
     return {key: value for key, value in first.items() if all(repr(value) == repr(other.get(key)) for other in rest)}
 

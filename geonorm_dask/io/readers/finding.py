@@ -78,6 +78,14 @@ def _readable(file: Remote) -> File:
     return fetched(file, with_sidecars=raster or suffix in _SUFFIXES_WITH_HEADERS)
 
 
+@holding(lasting=True)
+def local_copies(files: list[File]) -> list[Path]:
+    """For satpy, which cannot read a raster where it is."""
+    if stores := [file for file in files if isinstance(file, Remote) and file.is_dir()]:
+        raise GeonormError(f"{stores[0]} is a Zarr store, which satpy does not read. Open it alone, with no reader.")
+    return [fetched(file, with_sidecars=True) if isinstance(file, Remote) else file for file in files]
+
+
 def without_sidecars(paths: Iterable[AnyFile]) -> list[AnyFile]:
     kept = (
         path for path in paths if not path.name.startswith(".") and not path.name.lower().endswith(_SIDECAR_SUFFIXES)

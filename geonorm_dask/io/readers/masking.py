@@ -63,7 +63,7 @@ def with_mask(image: Image, mask: Image) -> Image:
         masked = {band.name: _masked(band, own) for band in bands(layer)}
         return masked[layer.name] if isinstance(layer, xr.DataArray) else layer.assign(masked)
 
-    return map_layers(image, mask_layer)  # type: ignore[type-var]
+    return map_layers(image, mask_layer)
 
 
 def _masked(band: xr.DataArray, kept: da.Array) -> xr.DataArray:

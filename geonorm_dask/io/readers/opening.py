@@ -25,7 +25,7 @@ from geonorm_dask.io.formats.attributes import time_in_name
 from geonorm_dask.io.formats.mosaic_store import read_mosaic
 from geonorm_dask.io.readers.cf import read_cf
 from geonorm_dask.io.readers.combining import band_names, combine, select_bands
-from geonorm_dask.io.readers.finding import find_files, format_of
+from geonorm_dask.io.readers.finding import find_files, format_of, local_copies
 from geonorm_dask.io.readers.masking import check_nodata, warn_of_collar, with_mask
 from geonorm_dask.io.readers.raster import read_raster
 from geonorm_dask.io.readers.raster_geometry import GEOMETRIES, Placing
@@ -137,10 +137,10 @@ def _read(
             raise missing_extra("satpy", f"{reason}Vendor formats are read by satpy.")
         from geonorm_dask.io.readers.vendor import read_vendor
 
-        return combine([decoded(band, nodata) for band in read_vendor(files, reader, chunks, wanted)])
+        return combine([decoded(band, nodata) for band in read_vendor(local_copies(files), reader, chunks, wanted)])
     contents = [
         [decoded(band, nodata) for band in read_mosaic(path, wanted)]
-        if kind == "mosaic"
+        if kind == "mosaic" and isinstance(path, Path)
         else read_cf(path, chunks, wanted, nodata)
         if kind == "cf"
         else read_raster(path, chunks, placing, nodata)

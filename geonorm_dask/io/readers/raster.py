@@ -4,8 +4,6 @@ import json
 import math
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -15,12 +13,14 @@ from rasterio.io import DatasetReader
 
 from geonorm_dask.core.decoding import FILL_KEYS, PACKING_KEYS, RANGE_KEYS, Decoding
 from geonorm_dask.core.errors import GeonormError, check_format_version
-from geonorm_dask.core.images import Layer, bands, keeping_nodata
+from geonorm_dask.core.images import Encoding, Layer, bands, keeping_nodata
 from geonorm_dask.core.limits import check_size
 from geonorm_dask.core.thinning import Thinner, offer
+from geonorm_dask.core.types import ChunkSize, Content
+from geonorm_dask.io.files import File
 from geonorm_dask.io.formats.attributes import FORMAT_VERSION, VERSION_KEY
 from geonorm_dask.io.formats.raster_layout import LAYOUT_KEY, Plane, restore_geometry, restore_layout
-from geonorm_dask.io.readers.raster_blocks import Chunks, Reading, is_complex, lazy_planes, plan_reading
+from geonorm_dask.io.readers.raster_blocks import Reading, is_complex, lazy_planes, plan_reading
 from geonorm_dask.io.readers.raster_geometry import Placing, read_placement
 from geonorm_dask.io.readers.raster_pixels import open_raster
 from geonorm_dask.io.remote.location import Remote
@@ -33,7 +33,7 @@ _RESERVED_TAGS = (
 )
 
 
-def read_raster(path: Path, chunks: Chunks, placing: Placing, nodata: Sequence[float]) -> Layer:
+def read_raster(path: File, chunks: ChunkSize, placing: Placing, nodata: Sequence[float]) -> Layer:
     with open_raster(path if isinstance(path, Remote) else str(path)) as dataset:
         _check_contents(path, dataset)
         tags, known = dataset.tags(), read_placement(path, dataset, placing)
@@ -45,7 +45,7 @@ def read_raster(path: Path, chunks: Chunks, placing: Placing, nodata: Sequence[f
         planes, names = _planes(dataset, reading), _band_names(dataset, reading)
     if VERSION_KEY in tags:
         check_format_version(str(path), tags[VERSION_KEY], FORMAT_VERSION)
-    attributes: dict[str, Any] = {key: value for key, value in tags.items() if key not in _RESERVED_TAGS}
+    attributes: Content = {key: value for key, value in tags.items() if key not in _RESERVED_TAGS}
     if table is not None and reading.palette is None:
         attributes["colormap"] = table.ravel().tolist()
     layout = json.loads(tags[LAYOUT_KEY]) if LAYOUT_KEY in tags else {}
@@ -75,7 +75,7 @@ def _thinned_band(thinner: Thinner, planes: slice, leading: tuple[int, ...], ste
     return pixels.reshape(*leading, *pixels.shape[1:]) if leading else pixels[0]
 
 
-def _check_contents(path: Path, dataset: DatasetReader) -> None:
+def _check_contents(path: File, dataset: DatasetReader) -> None:
     if dataset.count == 0:
         raise GeonormError(f"{path} holds no raster of its own, only {len(dataset.subdatasets)} subdatasets.")
     check_size(path, dataset.shape)
@@ -119,8 +119,8 @@ def _planes(dataset: DatasetReader, reading: Reading) -> list[Plane]:
     ]
 
 
-def _encoding(decoding: Decoding, reading: Reading, in_parts: bool) -> dict[str, Any]:
-    storage: dict[str, Any] = {"dtype": decoding.stored}
+def _encoding(decoding: Decoding, reading: Reading, in_parts: bool) -> Encoding:
+    storage: Encoding = {"dtype": decoding.stored}
     # Under a mask, or in one part of a complex number, a valid pixel may have the nodata value.
     if decoding.fills and not in_parts and (reading.source.by_band or not reading.source.masked):
         storage["_FillValue"] = decoding.fills[0]

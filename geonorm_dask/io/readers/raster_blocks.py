@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise, product
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -19,11 +18,12 @@ from geonorm_dask.core.decoding import Decoding
 from geonorm_dask.core.gathering import fills_output, from_tasks
 from geonorm_dask.core.limits import BLOCK_SIDE, PLANES_PER_TASK
 from geonorm_dask.core.thinning import Thinner, every
+from geonorm_dask.core.types import ChunkSize
+from geonorm_dask.io.files import File
 from geonorm_dask.io.formats.attributes import VERSION_KEY
 from geonorm_dask.io.readers.raster_pixels import RasterSource
 from geonorm_dask.io.remote.location import Remote, stamp_of
 
-Chunks = int | tuple[int, int] | None
 #: Stored numbers, and where a mask says that they are missing: in all planes, or in each.
 Stored = tuple[np.ndarray, np.ndarray | None]
 
@@ -60,9 +60,7 @@ def is_complex(dataset: DatasetReader) -> bool:
     return any(dtype.startswith("complex") for dtype in dataset.dtypes)
 
 
-def plan_reading(
-    path: Path | Remote, dataset: DatasetReader, palette: np.ndarray | None, nodata: Sequence[float]
-) -> Reading:
+def plan_reading(path: File, dataset: DatasetReader, palette: np.ndarray | None, nodata: Sequence[float]) -> Reading:
     kinds = dict(zip(dataset.indexes, dataset.colorinterp, strict=True))
     indexes = tuple(index for index, kind in kinds.items() if kind != ColorInterp.alpha) or (1,)
     flags = [dataset.mask_flag_enums[index - 1] for index in indexes]
@@ -105,7 +103,7 @@ def _decodings(dataset: DatasetReader, indexes: tuple[int, ...], palette: np.nda
     return found * (1 + is_complex(dataset))
 
 
-def lazy_planes(reading: Reading, dataset: DatasetReader, chunks: Chunks) -> tuple[da.Array, Thinner]:
+def lazy_planes(reading: Reading, dataset: DatasetReader, chunks: ChunkSize) -> tuple[da.Array, Thinner]:
     shape = dataset.shape
     read = partial(_blocks, reading, shape)
 

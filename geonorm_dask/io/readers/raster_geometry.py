@@ -1,6 +1,5 @@
 """Which of the geometries in GDAL's raster model places an image: a grid, an RPC, or control points."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +13,10 @@ from geonorm_dask.geometry.interface import Geometry
 from geonorm_dask.geometry.sensors.points import METHODS, ControlPoints
 from geonorm_dask.geometry.sensors.rpc import Rpc, RpcView
 from geonorm_dask.geometry.sensors.swath.coordinates import swath_of_control_points
+from geonorm_dask.io.files import File
 from geonorm_dask.io.formats.attributes import VERSION_KEY
 from geonorm_dask.io.formats.raster_layout import Placement
 from geonorm_dask.io.readers.rpc_files import read_rpc
-from geonorm_dask.io.remote.location import Remote
 from geonorm_dask.io.remote.sidecars import sidecar_with_suffix
 
 GEOMETRIES = ("auto", "grid", "rpc", *METHODS)
@@ -29,10 +28,10 @@ class Placing(NamedTuple):
     """What the user has asked for."""
 
     geometry: str = "auto"
-    rpc: Path | Remote | None = None
+    rpc: File | None = None
 
 
-def read_placement(path: Path | Remote, dataset: DatasetReader, asked: Placing) -> Placement:
+def read_placement(path: File, dataset: DatasetReader, asked: Placing) -> Placement:
     if asked.rpc and asked.geometry not in ("auto", "rpc"):
         raise GeonormError(f"An RPC file does not go with the geometry {asked.geometry!r}. Give one of them.")
     terms = {"rpcs": dataset.rpcs, "gcps": dataset.gcps[0]}
@@ -67,7 +66,7 @@ def _own_rpc(dataset: DatasetReader) -> RpcView | None:
         raise
 
 
-def _rpc(path: Path | Remote, dataset: DatasetReader, file: Path | Remote | None) -> RpcView | None:
+def _rpc(path: File, dataset: DatasetReader, file: File | None) -> RpcView | None:
     if file is None and dataset.rpcs:
         return _own_rpc(dataset)
     if not (file := file or sidecar_with_suffix(path, (".geom", ".GEOM"))):
@@ -79,7 +78,7 @@ def _rpc(path: Path | Remote, dataset: DatasetReader, file: Path | Remote | None
     return RpcView(read_rpc(file), dataset.shape, *crop)
 
 
-def _by_points(path: Path | Remote, dataset: DatasetReader, method: str) -> Geometry | None:
+def _by_points(path: File, dataset: DatasetReader, method: str) -> Geometry | None:
     given, system = dataset.gcps
     if not given or not system:
         return None

@@ -7,11 +7,12 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.io import DatasetReader
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.errors import GeonormError
@@ -33,7 +34,7 @@ warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module="rast
 
 
 @contextmanager
-def open_raster(path: str | Remote, stamp: tuple[int, int] | None = None) -> Iterator[Any]:
+def open_raster(path: str | Remote, stamp: tuple[int, int] | None = None) -> Iterator[DatasetReader]:
     """With a `stamp`, a remote file must still be that version, and what is known of it is used again."""
     try:
         with (

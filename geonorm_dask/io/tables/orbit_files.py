@@ -1,19 +1,19 @@
 """Orbits from SP3 files and from the Earth Explorer files of the Sentinels, as tables in UTC and metres."""
 
 import os
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.times import SCALES, atomic_time, universal_time
+from geonorm_dask.core.types import TableSource
 from geonorm_dask.io.tables.table import Table, check_frame, columns, parse_table, read_table, table_text
 
 _NAMES = "x", "y", "z", "vx", "vy", "vz"
 
 
-def read_orbit(source: Any, satellite: str | None = None) -> Table:
+def read_orbit(source: TableSource, satellite: str | None = None) -> Table:
     """A file is known by its content. Anything else is as for `read_table`."""
     if not isinstance(source, str | os.PathLike):
         return read_table(source, "orbit")

@@ -7,13 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.text import read_text
+from geonorm_dask.io.files import FileLike
 from geonorm_dask.io.tables.headings import Heading, are_units, find_headings, heading, scale_in, with_time
 from geonorm_dask.io.tables.numbers import as_numbers, plain_numbers
 from geonorm_dask.io.tables.times import TimeColumn
@@ -64,7 +65,7 @@ def _name(key: object) -> str:
     return ";".join(str(part) for part in parts if not str(part).startswith("Unnamed: "))
 
 
-def _own_unit(values: Any) -> str:
+def _own_unit(values: object) -> str:
     """What an array says of itself: in its attributes, or as a quantity of pint or astropy."""
     attributes = getattr(values, "attrs", {})
     found = [attributes.get(key) for key in ("units", "unit", "time_scale", "time_system")]
@@ -127,7 +128,7 @@ def _rows(texts: list[str], lines: Sequence[int], delimiter: str, label: str) ->
     return rows, starts
 
 
-def write_table(table: Any, path: Any, overwrite: bool) -> None:
+def write_table(table: xr.Dataset, path: FileLike, overwrite: bool) -> None:
     """A Dataset along `time`, as CSV."""
     frame = table.to_dataframe()
     frame.index = np.char.add(np.datetime_as_string(table["time"].values, "us"), "Z")
@@ -222,13 +223,19 @@ def in_order(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndar
     return times, values[known][first]
 
 
-def scan_readings(path: str | Path) -> dict[str, Any]:
+class ScanReadings(TypedDict, total=False):
+    scan_times: Table
+    sweep_angles: np.ndarray
+    step_angles: np.ndarray
+
+
+def scan_readings(path: str | Path) -> ScanReadings:
     """`assemble`'s measured times and angles, from a table with a row for each scan."""
     table = read_table(path, "scan table")
-    found: dict[str, Any] = {"scan_times": table} if "time" in table else {}
-    for kind in ("sweep", "step"):
-        if names := [name for name in table if name.startswith(kind)]:
-            found[f"{kind}_angles"] = columns(table, names, "deg", blanks=False)
+    found: ScanReadings = {"scan_times": table} if "time" in table else {}
+    for key in ("sweep_angles", "step_angles"):
+        if names := [name for name in table if name.startswith(key.removesuffix("_angles"))]:
+            found[key] = columns(table, names, "deg", blanks=False)
     if not found:
         raise GeonormError(f"The scan table {path} has no column of time, sweep or step. It has {', '.join(table)}.")
     return found

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Hashable, Iterator, Mapping
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -10,6 +9,7 @@ import xarray as xr
 
 from geonorm_dask.core.images import Image, axis_role
 from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.earth import crs
 from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING
 from geonorm_dask.geometry.sensors.swath.coordinates import Swath, swath_names
@@ -79,7 +79,7 @@ def _on_the_earth(y: np.ndarray, x: np.ndarray, wkt: str) -> np.ndarray:
     return np.array(crs.transform(wkt, crs.LONGITUDE_LATITUDE, *np.meshgrid(x, y)))
 
 
-def _without_absent(attributes: Mapping[Hashable, Any], present: Collection[str]) -> dict[Hashable, Any]:
+def _without_absent(attributes: Mapping[Hashable, object], present: Collection[str]) -> dict[Hashable, object]:
     kept = dict(attributes)
     for key in kept.keys() & {*_LISTS, *_ROLES, "cell_methods"}:
         text = kept.pop(key)
@@ -111,7 +111,7 @@ def without_pixels(dataset: xr.Dataset, arrays: list[xr.DataArray]) -> xr.Datase
     return frame.compute()
 
 
-def band_attributes(band: xr.DataArray, storage: Storage) -> dict[str, Any]:
+def band_attributes(band: xr.DataArray, storage: Storage) -> Content:
     attributes = _typed(flat_attributes(band.attrs), storage.dtype)
     if storage.packed:
         attributes.update(scale_factor=storage.scale, add_offset=storage.offset)
@@ -122,7 +122,7 @@ def band_attributes(band: xr.DataArray, storage: Storage) -> dict[str, Any]:
     return attributes
 
 
-def _typed(attributes: dict[str, Any], dtype: np.dtype) -> dict[str, Any]:
+def _typed(attributes: Content, dtype: np.dtype) -> Content:
     for key in attributes.keys() & {*_TYPED}:
         if dtype.kind in "iuf" and not isinstance(attributes[key], str):
             typed = np.asarray(attributes[key]).astype(dtype)

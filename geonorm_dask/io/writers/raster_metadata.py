@@ -1,12 +1,13 @@
 """An image's position and metadata, in the terms of GDAL's raster model."""
 
 import math
-from typing import Any
 
 import numpy as np
 from rasterio.enums import ColorInterp
+from rasterio.io import DatasetWriter
 
 from geonorm_dask.core.images import Layer, bands
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.metadata import read_geometry
 from geonorm_dask.geometry.spare_rpc import spare_rpc
 from geonorm_dask.io.formats.attributes import FORMAT_VERSION, VERSION_KEY
@@ -14,13 +15,13 @@ from geonorm_dask.io.formats.raster_layout import LAYOUT_KEY, band_labels, descr
 from geonorm_dask.io.writers.storage import Storage
 
 
-def georeferencing(layer: Layer) -> dict[str, Any]:
+def georeferencing(layer: Layer) -> Content:
     geometry = read_geometry(layer)
     spare = spare_rpc(layer)
     return {**(geometry.georeferencing() if geometry else {}), **(spare.georeferencing() if spare else {})}
 
 
-def write_metadata(dataset: Any, layer: Layer, storages: list[Storage]) -> None:
+def write_metadata(dataset: DatasetWriter, layer: Layer, storages: list[Storage]) -> None:
     texts = {
         key: str(layer.attrs[key]) for key in ("history", "start_time", "geonorm_navigation") if key in layer.attrs
     }

@@ -68,7 +68,9 @@ def _save(data: Image, path: File, dtype: DTypeLike | None, overwrite: bool, pro
         check_size(f"The image for {path}", pixel_shape(layer), GRID_PIXELS)
     pixels = sum(band.size for layer in layers(image) for band in bands(layer))
     with staged(path, overwrite) as draft, progress_bar(path.name, pixels, progress) as advance:
-        clipped = (write_raster if raster else write_cf)(image, draft, dtype, advance)
+        clipped = (
+            write_raster(layers(image)[0], draft, dtype, advance) if raster else write_cf(image, draft, dtype, advance)
+        )
     if clipped > (_CLIPPED_SHARE * pixels if dtype is None else 0):
         warn(f"{clipped:,} values did not fit the stored type of {path} and were clipped. Use --dtype float32.")
     for caveat in filter(None, caveats):

@@ -10,12 +10,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, NamedTuple
-
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
+from typing import NamedTuple
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.upstream.rasterio import is_raster_error
+from geonorm_dask.io.files import File, FileLike
 from geonorm_dask.io.readers.cf import is_zarr
 from geonorm_dask.io.remote.location import Remote, located
 from geonorm_dask.io.writers.flushing import flush, flush_files
@@ -27,13 +26,13 @@ _CLEANING_PAUSES = 0.05, 0.2, 1.0
 _NETCDF_HEADER_BYTES = 2**17
 
 
-def check_suffix(path: Any, suffixes: Sequence[str]) -> None:
-    if (path := located(path)).suffix.lower() not in suffixes:
+def check_suffix(path: FileLike, suffixes: Sequence[str]) -> None:
+    if (file := located(path)).suffix.lower() not in suffixes:
         choices = " or ".join(filter(None, [", ".join(suffixes[:-1]), suffixes[-1]]))
-        raise GeonormError(f"Cannot tell the format of {path} from its extension. Use {choices}.")
+        raise GeonormError(f"Cannot tell the format of {file} from its extension. Use {choices}.")
 
 
-def check_destination(path: Any, overwrite: bool, suffixes: Sequence[str] | None = None) -> None:
+def check_destination(path: FileLike, overwrite: bool, suffixes: Sequence[str] | None = None) -> None:
     """Refuse now what would otherwise fail after all the work."""
     path = located(path)
     if suffixes:
@@ -64,14 +63,14 @@ class _Waiting(NamedTuple):
 
     names: set[str]
     folders: ExitStack
-    drafts: list[tuple[Path, Any]]
+    drafts: list[tuple[Path, File]]
 
 
 _waiting: ContextVar[_Waiting | None] = ContextVar("waiting", default=None)
 
 
 @contextmanager
-def together(outputs: Sequence[tuple[Any, Sequence[str]]], overwrite: bool) -> Iterator[None]:
+def together(outputs: Sequence[tuple[FileLike, Sequence[str]]], overwrite: bool) -> Iterator[None]:
     """Check some outputs, each with its possible extensions. They appear only if all that is within succeeds."""
     names = [_full_name(path) for path, _ in outputs]
     for name, (path, suffixes) in zip(names, outputs, strict=True):
@@ -89,12 +88,12 @@ def together(outputs: Sequence[tuple[Any, Sequence[str]]], overwrite: bool) -> I
                 _publish(draft, path)
 
 
-def _full_name(path: Any) -> str:
+def _full_name(path: FileLike) -> str:
     return str(found if isinstance(found := located(path), Remote) else found.resolve())
 
 
 @contextmanager
-def staged(path: Any, overwrite: bool) -> Iterator[Path]:
+def staged(path: FileLike, overwrite: bool) -> Iterator[Path]:
     """Yield where to write. Files there whose names begin with the output's name move with it."""
     check_destination(path := located(path), overwrite)
     waiting = _waiting.get()
@@ -109,32 +108,32 @@ def staged(path: Any, overwrite: bool) -> Iterator[Path]:
             waiting.drafts.append((draft, path))
 
 
-def _finish(draft: Path, path: Path | Remote) -> None:
+def _finish(draft: Path, path: File) -> None:
     if not isinstance(path, Remote):
         flush_files(draft.parent)
     verify(draft)
 
 
 @contextmanager
-def _explaining(path: Any) -> Iterator[None]:
+def _explaining(path: File) -> Iterator[None]:
     try:
         yield
-    except (OSError, RasterioError, CPLE_BaseError) as error:
+    except Exception as error:
+        if not (isinstance(error, OSError) or is_raster_error(error)):
+            raise
         # GDAL does not pass on the system's reason.
-        likely = " The disk has probably filled up." * isinstance(
-            error, IncompleteError | RasterioError | CPLE_BaseError
-        )
+        likely = " The disk has probably filled up." * (isinstance(error, IncompleteError) or is_raster_error(error))
         raise GeonormError(f"Cannot write {path}: {_cause(error)}.{likely} {_remedy(path)}") from error
 
 
 def _cause(error: BaseException) -> str:
     """Without the draft's name, and without rasterio's "See previous exception"."""
-    while isinstance(error, RasterioError | CPLE_BaseError) and error.__cause__:
+    while is_raster_error(error) and error.__cause__:
         error = error.__cause__
     return str(getattr(error, "strerror", None) or error).rstrip(".")
 
 
-def _remedy(path: Path | Remote) -> str:
+def _remedy(path: File) -> str:
     with suppress(OSError):
         folder = Path(tempfile.gettempdir()) if isinstance(path, Remote) else _nearest_folder(path)
         return f"Check the free space in {folder}, which is {_amount(shutil.disk_usage(folder).free)}, and any quota."
@@ -146,7 +145,7 @@ def _amount(size: int) -> str:
 
 
 @contextmanager
-def _draft(path: Any) -> Iterator[Path]:
+def _draft(path: File) -> Iterator[Path]:
     """In the nearest folder that exists, so that a failure leaves no new folder either."""
     parent = None if isinstance(path, Remote) else _nearest_folder(path)
     folder = Path(tempfile.mkdtemp(prefix=f"{_partial_name(path)}-", dir=parent))
@@ -177,16 +176,16 @@ def _nearest_folder(path: Path) -> Path:
     return next(parent for parent in path.absolute().parents if parent.exists())
 
 
-def write_text(path: Any, text: str, overwrite: bool) -> None:
+def write_text(path: FileLike, text: str, overwrite: bool) -> None:
     with staged(path, overwrite) as draft:
         draft.write_text(text, encoding="utf-8")
 
 
-def _partial_name(path: Any) -> str:
+def _partial_name(path: FileLike) -> str:
     return f".geonorm-partial-{zlib.crc32(os.fsencode(_full_name(path))):08x}"
 
 
-def remove_leftovers(paths: list[Any]) -> None:
+def remove_leftovers(paths: Sequence[File]) -> None:
     """Delete what killed writers of these outputs have left. Nothing may be writing them now."""
     local = [path for path in paths if isinstance(path, Path)]
     ours = set(map(_partial_name, local))
@@ -196,7 +195,7 @@ def remove_leftovers(paths: list[Any]) -> None:
                 shutil.rmtree(left, ignore_errors=True)
 
 
-def _publish(draft: Path, path: Any) -> None:
+def _publish(draft: Path, path: File) -> None:
     if isinstance(path, Remote):
         path.upload(draft)
         return

@@ -81,6 +81,13 @@ def test_other_rasters_come_with_their_sidecars(web, tmp_path, name, driver, ran
         assert (found.rio.crs, found.rio.bounds()) == (truth.crs, pytest.approx(tuple(truth.bounds)))
 
 
+def test_satpy_is_given_a_copy_of_a_raster(web):
+    pytest.importorskip("satpy")
+    write_noise(path := web.folder / "a.tif", 64)
+    found = gn.open(f"{web.root}/a.tif", reader="generic_image")
+    np.testing.assert_array_equal(found, gn.open(path, reader="generic_image"))
+
+
 def test_a_server_that_answers_every_address_holds_no_zarr_store(web):
     web.meddle = lambda request: Response("<html>")
     assert not located(f"{web.root}/a.tif").is_dir()
