@@ -15,8 +15,7 @@ _REPORT_SUFFIXES = (".html", ".json", ".csv")
 def run(recipe: flag.RecipeFile, how: Writing, watch: flag.Watch = False, summary: flag.CampaignReport = None) -> None:
     """Make every output that is missing or out of date. By default on a local cluster with a process for each core."""
     with replace(how, scheduler=None, workers=None).working():
-        from dask.system import CPU_COUNT
-
+        from geonorm_dask.core.upstream.dask import CPU_COUNT
         from geonorm_dask.service.campaigns.recipe import load_recipe
 
         load_recipe(recipe)  # before a cluster is started for it

@@ -1,31 +1,34 @@
 """Rectangular windows of an image, and Dask tasks that cut them out of its blocks."""
 
 import bisect
+import re
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise, product
-from typing import Any, NamedTuple, TypeAlias
+from types import EllipsisType
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import dask.array as da
 import numpy as np
-from dask._task_spec import convert_legacy_graph
 from dask.array.core import normalize_chunks
-from dask.base import get_scheduler, tokenize
-from dask.core import flatten
+from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
-from dask.task_spec import Alias, DataNode, List, Task, TaskRef
-from dask.utils import key_split
+from dask.task_spec import DataNode, List, Task, TaskRef
+from numpy.typing import DTypeLike
 
 from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.gathering import from_tasks
 from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.upstream.dask import Graph, Key, flattened, scheduler, tasks_of, with_own_inputs
 
 Pixels: TypeAlias = np.ndarray | da.Array
+Found = TypeVar("Found")
 
 _MOST_OWN_TASKS = 40  # for each block that a task reads
+_TOKEN = re.compile(r"-[\da-f]{32}.*")
 
 
 class Window(NamedTuple):
@@ -60,7 +63,7 @@ class Window(NamedTuple):
             min(self.right, other.right),
         )
 
-    def within(self, outer: "Window | None" = None) -> tuple[Any, slice, slice]:
+    def within(self, outer: "Window | None" = None) -> tuple[EllipsisType, slice, slice]:
         """The index of this window in an array that holds `outer`, or else the whole image."""
         top, left = (outer.top, outer.left) if outer else (0, 0)
         return ..., slice(self.top - top, self.bottom - top), slice(self.left - left, self.right - left)
@@ -102,7 +105,7 @@ class WindowReader:
         chunks = pixels.chunks if isinstance(pixels, da.Array) else [(size,) for size in pixels.shape]
         self._row_edges, self._column_edges = edges(chunks[-2]), edges(chunks[-1])
 
-    def node(self, window: Window, leading: tuple[Any, ...] = ()) -> Task:
+    def node(self, window: Window, leading: tuple[int | slice, ...] = ()) -> Task:
         """A node for `window`. `leading` indexes a Dask array's blocks, or a NumPy array's planes."""
         width = self._column_edges[-1]
         turns = range(window.left // width, (window.right - 1) // width + 1) if self.wraps else [0]
@@ -123,8 +126,8 @@ class WindowReader:
         return Task(None, _assemble, window, places, List(*parts))
 
     @cached_property
-    def _graph(self) -> dict[Any, Any]:
-        return dict(convert_legacy_graph(dict(self.pixels.dask))) if isinstance(self.pixels, da.Array) else {}
+    def _graph(self) -> Graph:
+        return tasks_of(self.pixels) if isinstance(self.pixels, da.Array) else {}
 
     def alone(self, task: Task) -> Task:
         """The task with its own copy of the work that makes its blocks, unless that reaches far beyond them.
@@ -132,14 +135,7 @@ class WindowReader:
         Where thousands of tasks share blocks and lead to one result, Dask takes them in a scattered order and
         holds a third of the image. Making the shared blocks again costs less.
         """
-        own, waiting = {}, list(task.dependencies)
-        while waiting:
-            if isinstance(node := self._graph.get(key := waiting.pop()), Task | Alias) and key not in own:
-                own[key] = node
-                waiting += node.dependencies
-            if len(own) > _MOST_OWN_TASKS * len(task.dependencies):
-                return task
-        return Task.fuse(*own.values(), task, key=task.key) if own else task
+        return with_own_inputs(task, self._graph, _MOST_OWN_TASKS)
 
 
 def _overlapping(boundaries: list[int], start: int, stop: int) -> Iterator[tuple[int, int, int]]:
@@ -168,10 +164,10 @@ def map_tiles(
     label: str,
     images: Sequence[da.Array],
     function: Callable[..., np.ndarray],
-    job: Callable[[Window], tuple[list[Window], Any]],
+    job: Callable[[Window], tuple[list[Window], object]],
     shape: Sequence[int],
     side: int = BLOCK_SIDE,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     identity: object = None,
 ) -> da.Array:
     """A lazy image whose tiles are `function(*pixels, argument)`. `job(tile)` gives the windows and the argument.
@@ -192,8 +188,8 @@ def map_tiles(
 
 
 def measure_windows(
-    name: str, image: da.Array, measure: Callable[..., Any], jobs: Sequence[tuple[Window, Any]]
-) -> list[Any]:
+    name: str, image: da.Array, measure: Callable[..., Found], jobs: Sequence[tuple[Window, object]]
+) -> list[Found]:
     """Compute `measure(pixels, window, argument)` for each job on the current scheduler.
 
     Only the blocks under the windows are read.
@@ -205,9 +201,9 @@ def measure_pairs(
     name: str,
     first: da.Array,
     second: da.Array,
-    measure: Callable[..., Any],
-    jobs: Sequence[tuple[Window, Window, Any]],
-) -> list[Any]:
+    measure: Callable[..., Found],
+    jobs: Sequence[tuple[Window, Window, object]],
+) -> list[Found]:
     """Compute `measure(pixels, other_pixels, argument)` for each job's windows of two images.
 
     Any leading dimension must be one block.
@@ -215,14 +211,25 @@ def measure_pairs(
     return _measure(name, [first, second], measure, [(windows, (argument,)) for *windows, argument in jobs])
 
 
-def _measure(name: str, images: list[da.Array], measure: Any, jobs: list[tuple[Any, tuple[Any, ...]]]) -> list[Any]:
+def _measure(
+    name: str,
+    images: list[da.Array],
+    measure: Callable[..., Found],
+    jobs: Sequence[tuple[list[Window], Sequence[object]]],
+) -> list[Found]:
     readers, label = list(map(WindowReader, images)), f"{name}-{uuid.uuid4().hex}"  # hashing would buy nothing
     tasks = {(label, index): _task((label, index), measure, readers, *job) for index, job in enumerate(jobs)}
     graphs = (image.__dask_graph__() for image in images)
     return list(compute_keys({**HighLevelGraph.merge(*graphs), **tasks}, list(tasks))) if jobs else []
 
 
-def _task(key: Any, function: Any, readers: list[WindowReader], windows: list[Window], arguments: Any) -> Task:
+def _task(
+    key: Key,
+    function: Callable[..., object],
+    readers: list[WindowReader],
+    windows: list[Window],
+    arguments: Sequence[object],
+) -> Task:
     """`function` of a window of each image, and then of the arguments."""
     nodes = (
         reader.node(window, (0,) * (reader.pixels.ndim - 2)) for reader, window in zip(readers, windows, strict=True)
@@ -231,8 +238,8 @@ def _task(key: Any, function: Any, readers: list[WindowReader], windows: list[Wi
 
 
 def measure_patches(
-    name: str, image: da.Array, measure: Callable[[np.ndarray, Any], Any], jobs: Sequence[tuple[Window, Any]]
-) -> list[Any]:
+    name: str, image: da.Array, measure: Callable[..., Found], jobs: Sequence[tuple[Window, object]]
+) -> list[Found]:
     """Compute `measure(pixels, argument)` for many small windows, with one task for each group of neighbours."""
     groups = defaultdict(list)
     for index, (window, _) in enumerate(jobs):
@@ -242,14 +249,15 @@ def measure_patches(
         tops, bottoms, lefts, rights = zip(*(jobs[index][0] for index in members), strict=True)
         around = Window(min(tops), max(bottoms), min(lefts), max(rights))
         batches.append((around, (measure, [jobs[index] for index in members])))
-    results = [None] * len(jobs)
+    results: dict[int, Found] = {}
     for members, found in zip(groups.values(), measure_windows(name, image, _each_patch, batches), strict=True):
-        for index, result in zip(members, found, strict=True):
-            results[index] = result
-    return results
+        results.update(zip(members, found, strict=True))
+    return [results[index] for index in range(len(jobs))]
 
 
-def _each_patch(pixels: np.ndarray, around: Window, batch: Any) -> list[Any]:
+def _each_patch(
+    pixels: np.ndarray, around: Window, batch: tuple[Callable[..., Found], list[tuple[Window, object]]]
+) -> list[Found]:
     measure, jobs = batch
     return [measure(pixels[window.within(around)], argument) for window, argument in jobs]
 
@@ -260,10 +268,9 @@ def cut(pixels: np.ndarray, window: Window) -> np.ndarray:
     return _assemble(window, [whole], [pixels] if window.intersection(whole).size else [])
 
 
-def compute_keys(graph: dict[Any, Any], keys: list[Any]) -> Any:
+def compute_keys(graph: Graph, keys: Sequence[object]) -> Any:
     """Run the part of a graph that the keys need, on the current scheduler."""
     needed, _ = cull(graph, keys)
-    scheduler = get_scheduler(cls=da.Array)
-    assert scheduler is not None
-    with stage(key_split(next(flatten(keys)))):
-        return scheduler(needed, keys)
+    first = next(flattened(keys))
+    with stage(_TOKEN.sub("", str(first[0] if isinstance(first, tuple) else first))):
+        return scheduler()(needed, keys)

@@ -3,10 +3,15 @@
 import logging
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from geonorm_dask.core.types import Content
 
 _CONNECT_SECONDS = 10
 _FIRST_WORKER_SECONDS = 600
@@ -26,9 +31,9 @@ def connect(scheduler: str | None = None, workers: int | None = None) -> Iterato
     from distributed import Client, LocalCluster
 
     if scheduler is None:
-        options: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        with dask.config.set({_ENVIRONMENT: {**dask.config.get(_ENVIRONMENT), **_ALLOCATOR}}):
-            cluster = LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **options)
+        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        with dask.config.set({_ENVIRONMENT: {**dask.config.get(_ENVIRONMENT, {}), **_ALLOCATOR}}):
+            cluster = LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **loopback)
         with cluster, Client(cluster):
             yield
         return
@@ -48,7 +53,7 @@ def connect(scheduler: str | None = None, workers: int | None = None) -> Iterato
         yield
 
 
-def check_versions(versions: dict[str, Any]) -> None:
+def check_versions(versions: "Content") -> None:
     """Refuse a cluster that would unpickle our tasks with different code."""
     ours = {**versions["client"]["packages"], "geonorm_dask": __version__}
     members = {"The scheduler": versions["scheduler"]}
@@ -63,15 +68,15 @@ def check_versions(versions: dict[str, Any]) -> None:
                 )
 
 
-def current_client() -> Any:
+def current_client() -> "Client | None":
     """The `distributed` client that computations go to, or None."""
-    from dask.base import get_scheduler
+    from geonorm_dask.core.upstream.dask import scheduler
 
-    owner = getattr(get_scheduler(), "__self__", None)
+    owner = getattr(scheduler(), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
 
 
-def stage(name: str) -> AbstractContextManager[Any]:
+def stage(name: str) -> AbstractContextManager[object]:
     """Marks the tasks submitted within as one span of the dashboard."""
     if current_client() is None:
         return nullcontext()

@@ -4,17 +4,20 @@ import base64
 import io
 from abc import ABC, abstractmethod
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def new_figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> "Figure":
     """In inches. matplotlib loads only now, and pyplot never does."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def embedded(figure: Any, description: str, dpi: int = 130) -> str:
+def embedded(figure: "Figure", description: str, dpi: int = 130) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="jpeg", dpi=dpi, bbox_inches="tight", pil_kwargs={"quality": 88})
     return f'<img alt="{escape(description)}" src="{data_address(buffer.getvalue())}">'
@@ -28,7 +31,7 @@ class Displayed(ABC):
     """A result that a notebook shows as its text and its plot."""
 
     @abstractmethod
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A matplotlib figure."""
 
     def _repr_html_(self) -> str:

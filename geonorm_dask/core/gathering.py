@@ -5,23 +5,23 @@ kernel half of the time.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any, TypeVar
+from functools import partial
+from itertools import accumulate, pairwise, product
+from typing import TypeVar
 
-import dask
 import dask.array as da
 import numpy as np
-from dask import threaded
-from dask.array.core import finalize, slices_from_chunks
-from dask.base import get_scheduler
-from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
+from numpy.typing import DTypeLike
 
-Function = TypeVar("Function", bound=Callable[..., np.ndarray])
+from geonorm_dask.core.upstream.dask import Call, Graph, RewritableLayer, call_of, rewriting
+
+Maker = Callable[..., np.ndarray]
+Function = TypeVar("Function", bound=Maker)
 Chunks = tuple[tuple[int, ...], ...]
 
-_IN_PLACE: set[Callable[..., np.ndarray]] = set()
+_IN_PLACE: set[Maker] = set()
 
 
 def fills_output(function: Function) -> Function:
@@ -30,45 +30,12 @@ def fills_output(function: Function) -> Function:
     return function
 
 
-def from_tasks(name: str, tasks: dict[Any, Any], chunks: Chunks, dtype: Any, inputs: Sequence[Any]) -> da.Array:
+def from_tasks(name: str, tasks: Graph, chunks: Chunks, dtype: DTypeLike, inputs: Sequence[object]) -> da.Array:
     """The Dask array whose blocks are the tasks with the keys (name, *index)."""
     lazy = [array for array in inputs if isinstance(array, da.Array)]
-    graph = HighLevelGraph.from_collections(name, _Blocks(tasks, chunks, np.dtype(dtype)), dependencies=lazy)
-    array = da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
-    return _with_optimizer(array) if _keeps_order() else array
-
-
-def _with_optimizer(array: da.Array) -> da.Array:
-    # Set on the object, since xarray refuses to compute a subclass of Dask's array beside a plain one.
-    array.__dask_optimize__ = _Optimizer()
-    return array
-
-
-class _Optimizer:
-    """It equals Dask's own, because `dask.compute` groups its arguments by optimizer, and returns them so grouped."""
-
-    def __call__(self, graph: Any, keys: Any, **options: Any) -> Any:
-        return da.Array.__dask_optimize__(_gathering(graph, keys), keys, **options)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Optimizer) or other is da.Array.__dask_optimize__
-
-    def __hash__(self) -> int:
-        return hash(da.Array.__dask_optimize__)
-
-
-@cache
-def _keeps_order() -> bool:
-    """A Dask that told the optimizers apart might swap the bands of a dataset. It then keeps its own."""
-    first, second, third = (da.from_array(np.array([number])) for number in range(3))
-    arrays = _with_optimizer(first), second, _with_optimizer(third)
-    return bool(np.array_equal(dask.compute(*arrays, scheduler=dask.get, callbacks=[]), [[0], [1], [2]]))
-
-
-class _Blocks(MaterializedLayer):
-    def __init__(self, tasks: dict[Any, Any], chunks: Chunks, dtype: np.dtype) -> None:
-        super().__init__(tasks)
-        self.chunks, self.dtype = chunks, dtype
+    layer = RewritableLayer(tasks, partial(_in_place, name, chunks, np.dtype(dtype)))
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=lazy)
+    return rewriting(da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype)))
 
 
 class _Place:
@@ -77,33 +44,19 @@ class _Place:
     def __init__(self, view: np.ndarray | None = None) -> None:
         self.view = view
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Place, ()
 
 
-def _gathering(graph: Any, keys: Any) -> Any:
-    """Only a graph that ends by joining the blocks is changed, so `persist` and `to_delayed` are Dask's own."""
-    if isinstance(graph, HighLevelGraph) and get_scheduler(cls=da.Array) is threaded.get:
-        layers = dict(graph.layers)
-        for key in flatten(keys):
-            join = layers.get(key, {}).get(key)
-            if getattr(join, "func", None) is finalize:
-                name = next(iter(join.dependencies))[0]
-                if isinstance(layers.get(name), _Blocks):
-                    layers[name], layers[key] = _in_place(name, layers[name], join)
-        graph = HighLevelGraph(layers, graph.dependencies)
-    return graph
-
-
-def _in_place(name: str, layer: _Blocks, join: Task) -> tuple[MaterializedLayer, MaterializedLayer]:
-    result, tasks = np.empty(tuple(map(sum, layer.chunks)), layer.dtype), dict(layer)
-    for index, place in zip(np.ndindex(*map(len, layer.chunks)), slices_from_chunks(layer.chunks), strict=True):
+def _in_place(name: str, chunks: Chunks, dtype: np.dtype, blocks: Graph, join: Call) -> tuple[Graph, Task]:
+    result, tasks = np.empty(tuple(map(sum, chunks)), dtype), dict(blocks)
+    places = product(*([slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))] for sizes in chunks))
+    for index, place in zip(np.ndindex(*map(len, chunks)), places, strict=True):
         key, strip = (name, *index), (f"strip-{join.key}", *index[:-1])
         tasks[strip] = Task(strip, _touched, DataNode(None, _Place(result[place[:-1]])))
-        task = tasks[key]
-        tasks[key] = Task(key, _make_block, TaskRef(strip), place[-1], task.func, *task.args, **task.kwargs)
-    whole = Task(join.key, _whole, DataNode(None, _Place(result)), *join.args)
-    return MaterializedLayer(tasks), MaterializedLayer({join.key: whole})
+        call = call_of(blocks[key])
+        tasks[key] = Task(key, _make_block, TaskRef(strip), place[-1], call.function, *call.arguments, **call.keywords)
+    return tasks, Task(join.key, _whole, DataNode(None, _Place(result)), join.function, *join.arguments)
 
 
 def _touched(strip: _Place) -> _Place:
@@ -113,16 +66,16 @@ def _touched(strip: _Place) -> _Place:
     return strip
 
 
-def _make_block(strip: _Place, columns: slice, function: Any, *arguments: Any, **options: Any) -> Any:
+def _make_block(strip: _Place, columns: slice, function: Maker, *arguments: object, **keywords: object) -> np.ndarray:
     if strip.view is None:
-        return function(*arguments, **options)
+        return function(*arguments, **keywords)
     block = strip.view[..., columns]
     if function in _IN_PLACE:
-        function(*arguments, **options, output=block)
+        function(*arguments, **keywords, output=block)
     else:
-        block[...] = function(*arguments, **options)
+        block[...] = function(*arguments, **keywords)
     return block
 
 
-def _whole(place: _Place, blocks: list[Any]) -> Any:
-    return finalize(blocks) if place.view is None else place.view
+def _whole(place: _Place, join: Maker, blocks: list[object]) -> np.ndarray:
+    return join(blocks) if place.view is None else place.view

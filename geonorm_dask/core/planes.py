@@ -1,13 +1,22 @@
 """An image as named planes of pixels, each of which has detectors of its own."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from geonorm_dask.core.images import AnyImage, Image, all_bands, bands, decoded, is_measurement, lazy_pixels, map_layers
+from geonorm_dask.core.images import (
+    AnyImage,
+    Image,
+    Layer,
+    all_bands,
+    bands,
+    decoded,
+    is_measurement,
+    lazy_pixels,
+    map_layers,
+)
 
 
 def planes(image: Image) -> Iterator[tuple[str, xr.DataArray, da.Array]]:
@@ -32,7 +41,7 @@ def map_planes(image: AnyImage, function: Callable[[str, da.Array], da.Array], o
         results = [function(name, pixels) for name, pixels in _planes_of(band)]
         return band.copy(deep=False, data=results[0] if band.ndim == 2 else da.stack(results).reshape(band.shape))
 
-    def map_layer(layer: Any) -> Any:
+    def map_layer(layer: Layer) -> Layer:
         found = {band.name: map_band(band) for band in bands(layer) if is_measurement(band)}
         if isinstance(layer, xr.DataArray):
             return found[layer.name].transpose(*layer.dims) if found else layer

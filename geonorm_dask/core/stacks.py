@@ -1,12 +1,11 @@
 """An image as named two-dimensional bands, and putting it together again on one grid."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import AnyImage, Image, all_bands, bands, map_layers
+from geonorm_dask.core.images import AnyImage, Image, Layer, all_bands, bands, map_layers
 
 
 def _split(array: xr.DataArray) -> dict[str, xr.DataArray]:
@@ -29,7 +28,7 @@ def named_bands(image: Image) -> dict[str, xr.DataArray]:
     return dict(found)
 
 
-def placing_coordinates(band: xr.DataArray) -> dict[Any, xr.Variable]:
+def placing_coordinates(band: xr.DataArray) -> dict[Hashable, xr.Variable]:
     """Those that say where its pixels are, and not which band it is."""
     return {
         name: value.variable
@@ -38,9 +37,11 @@ def placing_coordinates(band: xr.DataArray) -> dict[Any, xr.Variable]:
     }
 
 
-def map_bands(image: AnyImage, function: Callable[[str, xr.DataArray], Any], like: xr.DataArray) -> AnyImage:
+def map_bands(
+    image: AnyImage, function: Callable[[str, xr.DataArray], xr.DataArray | xr.Variable], like: xr.DataArray
+) -> AnyImage:
     """The image with `function(name, band)` for each band's pixels, all on the grid of `like`."""
-    place: dict[Any, xr.Variable] = placing_coordinates(like)
+    place: dict[Hashable, xr.Variable] = placing_coordinates(like)
 
     def map_array(array: xr.DataArray) -> xr.DataArray:
         results = [function(name, band) for name, band in _split(array).items()]
@@ -55,7 +56,7 @@ def map_bands(image: AnyImage, function: Callable[[str, xr.DataArray], Any], lik
         }
         return result
 
-    def map_layer(layer: Any) -> Any:
+    def map_layer(layer: Layer) -> Layer:
         found = {array.name: map_array(array) for array in bands(layer)}
         if isinstance(layer, xr.DataArray):
             return found[layer.name]

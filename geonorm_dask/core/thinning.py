@@ -5,18 +5,20 @@ from collections.abc import Callable
 
 import dask.array as da
 
+from geonorm_dask.core.upstream.dask import shared_by_copies
+
 Thinner = Callable[[int], da.Array]
 
-# By the identity of the graph's top layer, which copies of the array share. On the layer it would be pickled with it.
-_thinners: dict[int, Thinner] = {}
+# By the array's name and the identity of what its copies share. Kept there, a thinner would be pickled with it.
+_thinners: dict[tuple[str, int], Thinner] = {}
 
 
 def offer(array: da.Array, thinner: Thinner) -> None:
     """`thinner(step)` stands for `every(array, step)`. It must not refer to the array."""
-    layer = array.dask.layers[array.name]
-    if id(layer) not in _thinners:
-        weakref.finalize(layer, _thinners.pop, id(layer), None)
-    _thinners[id(layer)] = thinner
+    shared = shared_by_copies(array)
+    if (key := (array.name, id(shared))) not in _thinners:
+        weakref.finalize(shared, _thinners.pop, key, None)
+    _thinners[key] = thinner
 
 
 def every(step: int, size: int) -> slice:
@@ -25,6 +27,6 @@ def every(step: int, size: int) -> slice:
 
 
 def thinned(array: da.Array, step: int) -> da.Array:
-    if step > 1 and (thinner := _thinners.get(id(array.dask.layers[array.name]))):
+    if step > 1 and (thinner := _thinners.get((array.name, id(shared_by_copies(array))))):
         return thinner(step)
     return array[..., every(step, array.shape[-2]), every(step, array.shape[-1])]

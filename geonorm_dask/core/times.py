@@ -2,7 +2,6 @@
 
 import warnings
 from datetime import UTC, datetime
-from typing import Any
 
 import erfa
 import numpy as np
@@ -17,7 +16,7 @@ SCALES = {
 _MILLISECONDS_BEHIND_TAI = {"TAI": 0, "TT": -32184, "BDT": 33000, **dict.fromkeys(("GPS", "GAL", "QZS", "IRN"), 19000)}
 
 
-def parse_time(value: Any) -> datetime:
+def parse_time(value: object) -> datetime:
     """A datetime, a NumPy one, or ISO 8601 text. One that has no zone is taken to be UTC."""
     try:
         time = value if type(value) is datetime else datetime.fromisoformat(str(value))

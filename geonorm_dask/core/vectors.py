@@ -5,15 +5,14 @@ are read by one plain load and sorted by shuffles.
 """
 
 import zlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from geonorm_dask.core.compiling import inlined
+from geonorm_dask.core.compiling import generated, inlined
+from geonorm_dask.core.upstream.numba import Context, Definition, Signature, array_data
 
 LANES = 16
 INDEX = ir.IntType(32)
@@ -24,72 +23,88 @@ Cubics = Sequence[Sequence[float]]
 _ROWS_AHEAD = 2
 
 
-def row_interpolator(cubics: Cubics | None) -> Any:
+def row_interpolator(cubics: Cubics | None) -> Callable[..., None]:
     """A helper that fills `values` from 4 x 4 taps with those weights, or else bilinearly from 2 x 2.
 
     `starts` are the first taps in the flat `pixels`. `stride` and `below` step to the next row of it and of `values`.
     """
     many, one = _interpolator(cubics, LANES), _interpolator(cubics, 1)
 
-    def row(pixels: Any, stride: int, starts: Any, downs: Any, rights: Any, values: Any, below: int) -> None:
+    def row(
+        pixels: np.ndarray,
+        stride: int,
+        starts: np.ndarray,
+        downs: np.ndarray,
+        rights: np.ndarray,
+        values: np.ndarray,
+        below: int,
+    ) -> None:
         whole = len(values) // LANES * LANES
         for j in range(0, whole, LANES):
             many(pixels, stride, starts, downs, rights, values, j, below)
         for j in range(whole, len(values)):
             one(pixels, stride, starts, downs, rights, values, j, below)
 
-    # numba names machine code after the function, and two of one name from different caches would be taken for one.
-    row.__qualname__ += f"_{zlib.crc32(repr(cubics).encode()):08x}"
-    return inlined(row)
+    return inlined(_named(row, cubics))
+
+
+def _named(function: Callable[..., None], variant: object) -> Callable[..., None]:
+    """numba names machine code after the function, and two of one name from different caches would be taken for one."""
+    function.__qualname__ += f"_{zlib.crc32(repr(variant).encode()):08x}"
+    return function
 
 
 class Vectors:
     """The few vector operations that the taps need. Each lane rounds alike for any number of lanes."""
 
-    def __init__(self, builder: Any) -> None:
+    def __init__(self, builder: ir.IRBuilder) -> None:
         self.builder = builder
 
-    def pointer(self, data: Any, index: Any, count: int) -> Any:
+    def _declared(self, signature: ir.FunctionType, name: str) -> ir.Function:
+        module = self.builder.module
+        return module.globals.get(name) or ir.Function(module, signature, name)
+
+    def pointer(self, data: ir.Value, index: ir.Value, count: int) -> ir.Value:
         element = self.builder.gep(data, [index])
         return self.builder.bitcast(element, ir.VectorType(data.type.pointee, count).as_pointer())
 
-    def load(self, data: Any, index: Any, count: int) -> Any:
+    def load(self, data: ir.Value, index: ir.Value, count: int) -> ir.Value:
         return self.builder.load(self.pointer(data, index, count), align=1)
 
-    def prefetch(self, data: Any, index: Any) -> None:
-        """Any address will do: a prefetch never faults."""
-        address = self.builder.bitcast(self.builder.gep(data, [index]), cgutils.voidptr_t)
+    def prefetch(self, data: ir.Value, index: ir.Value) -> None:
+        """ir.Value address will do: a prefetch never faults."""
+        address = self.builder.bitcast(self.builder.gep(data, [index]), ir.IntType(8).as_pointer())
         signature = ir.FunctionType(ir.VoidType(), [address.type, INDEX, INDEX, INDEX])
-        function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
+        function = self._declared(signature, "llvm.prefetch.p0")
         self.builder.call(function, [address, INDEX(0), INDEX(2), INDEX(1)])
 
-    def store(self, value: Any, data: Any, index: Any) -> None:
+    def store(self, value: ir.Value, data: ir.Value, index: ir.Value) -> None:
         if value.type.element != data.type.pointee:
             value = self.builder.fpext(value, ir.VectorType(data.type.pointee, value.type.count))
         self.builder.store(value, self.pointer(data, index, value.type.count), align=1)
 
-    def spread(self, value: Any) -> Any:
+    def spread(self, value: ir.Value) -> ir.Value:
         """A float32, or an integer cut to 32 bits, in every lane."""
         value = self.builder.trunc(value, INDEX) if isinstance(value.type, ir.IntType) else value
         return self.pick(self.builder.insert_element(ir.VectorType(value.type, 1)(None), value, INDEX(0)), [0] * LANES)
 
-    def pick(self, first: Any, lanes: Any, second: Any = None) -> Any:
+    def pick(self, first: ir.Value, lanes: Sequence[int], second: ir.Value | None = None) -> ir.Value:
         mask = ir.Constant(ir.VectorType(INDEX, len(lanes)), list(lanes))
         return self.builder.shuffle_vector(first, first if second is None else second, mask)
 
-    def joined(self, parts: list[Any]) -> Any:
+    def joined(self, parts: list[ir.Value]) -> ir.Value:
         while len(parts) > 1:
             pairs = zip(parts[::2], parts[1::2], strict=True)
             parts = [self.pick(first, range(2 * first.type.count), second) for first, second in pairs]
         return parts[0]
 
-    def multiply_add(self, first: Any, second: Any, addend: Any) -> Any:
+    def multiply_add(self, first: ir.Value, second: ir.Value, addend: ir.Value) -> ir.Value:
         name = f"llvm.fmuladd.v{first.type.count}{first.type.element.intrinsic_name}"
         signature = ir.FunctionType(first.type, [first.type] * 3)
-        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        function = self._declared(signature, name)
         return self.builder.call(function, [first, second, addend])
 
-    def weights(self, fractions: Any, cubics: Cubics) -> list[Any]:
+    def weights(self, fractions: ir.Value, cubics: Cubics) -> list[ir.Value]:
         found = []
         for terms in cubics:
             weight, *others = (fractions.type([term] * fractions.type.count) for term in terms)
@@ -98,7 +113,7 @@ class Vectors:
             found.append(weight)
         return found
 
-    def blend(self, taps: list[Any], fractions: Any, spread: int, cubics: Cubics | None) -> Any:
+    def blend(self, taps: list[ir.Value], fractions: ir.Value, spread: int, cubics: Cubics | None) -> ir.Value:
         """Interpolate between two or four taps. Each fraction serves `spread` neighbouring lanes."""
         lanes = [lane // spread for lane in range(taps[0].type.count)]
         if cubics is None:
@@ -110,26 +125,27 @@ class Vectors:
         return total
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
+def _no_prefetch(array: np.ndarray, index: int) -> None:
+    pass
+
+
+@generated(_no_prefetch)
+def prefetch(_: object, array: types.Array, index: types.Integer) -> Definition:
     """Start to fetch an element of a flat array. The index may lie outside it."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        Vectors(builder).prefetch(
-            context.make_array(signature.args[0])(context, builder, arguments[0]).data, arguments[1]
-        )
+    def generate(context: Context, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]) -> None:
+        Vectors(builder).prefetch(array_data(context, builder, signature.args[0], arguments[0]), arguments[1])
 
     return types.void(array, types.int64), generate
 
 
-def _interpolator(cubics: Cubics | None, lanes: int) -> Any:
+def _interpolator(cubics: Cubics | None, lanes: int) -> Callable[..., None]:
     side = 2 if cubics is None else 4
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def generate(context: Context, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]) -> None:
         vectors, stride, (at, below) = Vectors(builder), arguments[1], arguments[6:]
         pixels, starts, downs, rights, values = (
-            context.make_array(signature.args[number])(context, builder, arguments[number]).data
-            for number in (0, 2, 3, 4, 5)
+            array_data(context, builder, signature.args[number], arguments[number]) for number in (0, 2, 3, 4, 5)
         )
         places = [builder.add(at, at.type(lane)) for lane in range(lanes)]
         corners = [builder.zext(builder.load(builder.gep(starts, [place])), at.type) for place in places]
@@ -146,12 +162,57 @@ def _interpolator(cubics: Cubics | None, lanes: int) -> Any:
         result = vectors.blend(columns, vectors.load(rights, at, lanes), 1, cubics)
         vectors.store(result, values, at)
 
-    @intrinsic
+    @generated(_plain_interpolator(cubics, lanes))
     def interpolate(
-        _: Any, pixels: Any, stride: Any, starts: Any, downs: Any, rights: Any, values: Any, at: Any, below: Any
-    ) -> Any:
+        _: object,
+        pixels: types.Array,
+        stride: types.Integer,
+        starts: types.Array,
+        downs: types.Array,
+        rights: types.Array,
+        values: types.Array,
+        at: types.Integer,
+        below: types.Integer,
+    ) -> Definition | None:
         if any(array.layout != "C" for array in (pixels, starts, downs, rights, values)):
             return None
         return types.void(pixels, types.int64, starts, downs, rights, values, types.int64, types.int64), generate
 
     return interpolate
+
+
+def _plain_interpolator(cubics: Cubics | None, lanes: int) -> Callable[..., None]:
+    """The same steps in the same precision, a pixel at a time."""
+    terms = tuple(tuple(map(float, cubic)) for cubic in cubics or [[0] * 4] * 4)
+    linear = cubics is None
+
+    def interpolate(
+        pixels: np.ndarray,
+        stride: int,
+        starts: np.ndarray,
+        downs: np.ndarray,
+        rights: np.ndarray,
+        values: np.ndarray,
+        at: int,
+        below: int,
+    ) -> None:
+        real = pixels.dtype.type
+        for j in range(at, at + lanes):
+            first, down, right = np.int64(starts[j]), downs[j], rights[j]
+            if linear:
+                near = down * (pixels[first + stride] - pixels[first]) + pixels[first]
+                far = down * (pixels[first + stride + 1] - pixels[first + 1]) + pixels[first + 1]
+                values[j] = right * (far - near) + near
+                continue
+            total = real(0)
+            for column in range(4):
+                mixed = real(0)
+                for row in range(4):
+                    a, b, c, d = terms[row]
+                    weight = ((real(a) * down + real(b)) * down + real(c)) * down + real(d)
+                    mixed += pixels[first + row * stride + column] * weight
+                a, b, c, d = terms[column]
+                total += mixed * (((real(a) * right + real(b)) * right + real(c)) * right + real(d))
+            values[j] = total
+
+    return _named(interpolate, (cubics, lanes))

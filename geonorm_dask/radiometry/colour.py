@@ -1,7 +1,6 @@
 """Colour from co-registered bands, after Svetelkin 2009: modulation (13) and chroma smoothing (14)."""
 
 import math
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -108,7 +107,9 @@ def _roles(names: list[str], wanted: dict[str, str | int | None]) -> dict[str, s
     return roles
 
 
-def _colour(role: str, pixels: dict[str, da.Array], names: dict[str, str], sensitivities: Any, method: str) -> da.Array:
+def _colour(
+    role: str, pixels: dict[str, da.Array], names: dict[str, str], sensitivities: Sensitivities | None, method: str
+) -> da.Array:
     if role in pixels or (role == "green" and method == "paper"):
         return pixels.get(role, pixels.get("pan"))
     if sensitivities is None or len(pixels) < 2:
@@ -148,7 +149,8 @@ def _mixed(planes: da.Array, method: str, size: int) -> da.Array:
             for axis in (1, 2)
         },
     }
-    return planes.map_overlap(_mix, depth=reach, boundary="none", method=method, size=size, meta=planes._meta)[:3]
+    meta = np.empty((0, 0, 0), planes.dtype)
+    return planes.map_overlap(_mix, depth=reach, boundary="none", method=method, size=size, meta=meta)[:3]
 
 
 def _blurred(planes: np.ndarray, size: int) -> np.ndarray:

@@ -1,16 +1,11 @@
 """Vendor formats, through the optional satpy."""
 
-import bz2
-import gzip
 import logging
-import os
 import re
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,6 +14,7 @@ from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.extras import InstallationError, check_installation, importing
 from geonorm_dask.core.images import decoded
 from geonorm_dask.core.installation import diagnosis
+from geonorm_dask.core.types import BandKey, ChunkSize
 from geonorm_dask.geometry.grids.areas import grid_of_area
 from geonorm_dask.geometry.metadata import with_geometry
 from geonorm_dask.geometry.sensors.swath.coordinates import read_swath
@@ -26,54 +22,29 @@ from geonorm_dask.io.formats.attributes import flat_attributes
 
 with importing():
     import satpy
-    import yaml
-    from satpy.readers.core.config import configs_for_reader
-    from satpy.readers.core.loading import load_reader
-    from satpy.readers.core.remote import FSFile
-    from satpy.readers.core.yaml_reader import FileYAMLReader, load_yaml_configs
 
-    from geonorm_dask.io.readers.vendor_handlers import adjust_handlers
+    from geonorm_dask.core.upstream.satpy import File, configurations, fields_of_names, loaded_name, renamed
+    from geonorm_dask.io.readers.vendor_handlers import adjust_handlers, reader_settings
 
 _HRIT_READERS = ["seviri_l1b_hrit", "ahi_hrit", "electrol_hrit", "goes-imager_hrit", "jami_hrit", "mtsat2-imager_hrit"]
-_UNPACKERS: dict[str, Any] = {".bz2": bz2.open, ".gz": gzip.open}
 # satpy's settings belong to the process, so one thread must not restore them while another relies on them.
 _SETTINGS = threading.RLock()
-
-
-class _ImportingNothing(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
-    """Reads a reader's description, but not the classes that it names."""
-
-
-_ImportingNothing.add_multi_constructor("tag:yaml.org,2002:python/", lambda *_: None)
-
-
-class _StationFile(FSFile):
-    """An HRIT segment as stations keep it, compressed or with an extension, under the name satpy expects."""
-
-    def __init__(self, path: Path) -> None:
-        self._stored = path
-        super().__init__(str(path.with_name(_transmitted_name(path))))
-
-    def open(self, *_arguments: Any, **_options: Any) -> Any:
-        return _UNPACKERS.get(self._stored.suffix.lower(), open)(self._stored, "rb")
-
-    def to_upath(self) -> Any:
-        """Newer satpy opens whatever this returns."""
-        return self
 
 
 def _transmitted_name(path: Path) -> str:
     return re.sub(r"(\.[hl]rit)?(\.bz2|\.gz)?$", "", path.name, count=1, flags=re.IGNORECASE)
 
 
-def read_vendor(paths: list[Path], reader: str | None, chunks: Any, wanted: Sequence[Any]) -> list[xr.DataArray]:
+def read_vendor(
+    paths: list[Path], reader: str | None, chunks: ChunkSize, wanted: Sequence[BandKey]
+) -> list[xr.DataArray]:
     """The calibrated channels. Missing segments are NaN, and space is left as it was transmitted."""
     try:
         with _SETTINGS, _quiet_satpy(), satpy.config.set(download_aux=False):
             reader, files = _choose_reader(paths, reader)
             _check_decompressor(paths)
-            scene = satpy.Scene(reader=reader, filenames=files)
-            adjust_handlers(scene)
+            scene = satpy.Scene(reader=reader, filenames=files, reader_kwargs=reader_settings(reader))
+            adjust_handlers(scene, reader)
             names = _channel_names(scene, wanted)
             scene.load(names)
             arrays = [scene[name] for name in names if name in scene]
@@ -104,26 +75,27 @@ def _quiet_satpy() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _choose_reader(paths: list[Path], named: str | None) -> tuple[str, list[Any]]:
-    segments = [str(path) if _transmitted_name(path) == path.name else _StationFile(path) for path in paths]
+def _choose_reader(paths: list[Path], named: str | None) -> tuple[str, Sequence[File]]:
+    segments = [str(path) if (name := _transmitted_name(path)) == path.name else renamed(path, name) for path in paths]
     unusable: list[tuple[str, Exception]] = []
     for names in [[named]] if named else [_HRIT_READERS, None]:
-        for configuration in sorted(configs_for_reader(names)):
+        for configuration in configurations(names):
             name = Path(configuration[0]).stem
-            files: list[Any] = segments if name in _HRIT_READERS else [str(path) for path in paths]
-            known = _known_names(tuple(configuration), files)
+            files = segments if name in _HRIT_READERS else [str(path) for path in paths]
+            known = fields_of_names(configuration, files)
             if known and len(known) < len(files) and name in _HRIT_READERS:
                 stranger = next(path for path, file in zip(paths, files, strict=True) if str(file) not in known)
                 raise GeonormError(f"{stranger} does not belong with the {name} files. Give one frame.")
             if len(known) < len(files):
                 continue
             try:
-                reader = load_reader(configuration)
+                reader = loaded_name(configuration)
             except Exception as error:  # its libraries do not import
                 unusable.append((name, error))
                 continue
-            _check_one_frame(reader, files)
-            return reader.name, files
+            if reader in _HRIT_READERS:
+                _check_one_frame({fields.get("start_time") for fields in known.values()})
+            return reader, files
     if unusable:
         name, cause = unusable[0]
         remedy = diagnosis(cause) or f"It does not load in satpy {satpy.__version__}. Try: pip install --upgrade satpy"
@@ -134,18 +106,6 @@ def _choose_reader(paths: list[Path], named: str | None) -> tuple[str, list[Any]
     )
 
 
-def _known_names(configuration: tuple[str, ...], files: list[Any]) -> set[str]:
-    """The files that a reader would take, whether or not its libraries are there."""
-    kind = {"file_patterns": _patterns(configuration)}
-    return {str(file) for file, _ in FileYAMLReader.filename_items_for_filetype(files, kind)}
-
-
-@cache
-def _patterns(configuration: tuple[str, ...]) -> list[str]:
-    kinds = load_yaml_configs(*configuration, loader=_ImportingNothing)["file_types"].values()
-    return [pattern.replace("/", os.sep) for kind in kinds for pattern in kind["file_patterns"]]
-
-
 def _check_decompressor(paths: list[Path]) -> None:
     """satpy would miss it only when the pixels are computed."""
     if any(re.fullmatch(r"[HL]-000-.*-C_", _transmitted_name(path)) for path in paths):
@@ -153,30 +113,23 @@ def _check_decompressor(paths: list[Path]) -> None:
             import pyPublicDecompWT  # noqa: F401
 
 
-def _check_one_frame(reader: Any, files: list[Any]) -> None:
+def _check_one_frame(times: set[object]) -> None:
     """satpy would stack the segments of several frames into one tall image."""
-    if reader.name not in _HRIT_READERS:
-        return
-    times = {
-        fields.get("start_time")
-        for _, file_type in reader.sorted_filetype_items()
-        for _, fields in reader.filename_items_for_filetype(files, file_type)
-    }
     if len(times) > 1:
         raise GeonormError(f"The HRIT files are from {len(times)} different times. Give one frame's files.")
 
 
-def _channel_names(scene: Any, wanted: Sequence[Any]) -> list[str]:
+def _channel_names(scene: satpy.Scene, wanted: Sequence[BandKey]) -> list[str]:
     available: list[str] = scene.available_dataset_names()
     if wanted and not any(str(name).isdigit() for name in wanted):
         for name in wanted:
-            check_choice("band", name, available)
-        return list(wanted)
+            check_choice("band", str(name), available)
+        return list(map(str, wanted))
     channels = {key["name"] for key in scene.available_dataset_ids() if key.get("wavelength")}
     return sorted(channels) or available
 
 
-def _as_image(array: xr.DataArray, chunks: Any) -> xr.DataArray:
+def _as_image(array: xr.DataArray, chunks: ChunkSize) -> xr.DataArray:
     area, name = array.attrs["area"], array.attrs["name"]
     geometry = read_swath(array) or grid_of_area(area.squeeze() if hasattr(area, "defs") else area)
     array = decoded(array.rename(name))

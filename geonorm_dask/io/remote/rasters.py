@@ -3,7 +3,6 @@
 GDAL has network clients of its own, but one set of settings should serve every format.
 """
 
-import contextvars
 import io
 import re
 import threading
@@ -11,7 +10,7 @@ import time
 import uuid
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import product
@@ -19,13 +18,13 @@ from pathlib import PurePosixPath
 from posixpath import normpath
 
 import rasterio
-from rasterio._vsiopener import _opener_registration
 from rasterio.abc import FileContainer
 from rasterio.enums import Interleaving
 from rasterio.io import DatasetReader
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.upstream.rasterio import Installed, install_folder
 from geonorm_dask.io.remote.location import Remote, stamp_of_parts
 from geonorm_dask.io.remote.ranges import RangedFile
 from geonorm_dask.io.remote.sidecars import sidecars_of
@@ -147,14 +146,8 @@ class _Folder(FileContainer):
 
 
 @cache
-def _installed() -> tuple[str, contextvars.Context, AbstractContextManager[str]]:
-    """GDAL's prefix for our folder, the context in which rasterio finds it, and what keeps it installed.
-
-    `rasterio.open(opener=...)` adds a file system to GDAL and removes it again for every file, which crashes the
-    process when threads do so at once. So ours is added once, and stays.
-    """
-    context, registration = contextvars.Context(), _opener_registration("folder/file", _Folder())
-    return context.run(registration.__enter__).removesuffix("folder/file"), context, registration
+def _installed() -> Installed:
+    return install_folder(_Folder)
 
 
 @contextmanager

@@ -10,10 +10,10 @@ import numcodecs
 import numpy as np
 import xarray as xr
 import zarr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from geonorm_dask.core.cluster import current_client
 from geonorm_dask.core.images import Image, bands, holds_pixels, lazy_pixels
+from geonorm_dask.core.upstream.xarray import netcdf_lock
 from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING
 from geonorm_dask.geometry.interface import MODEL
 from geonorm_dask.io.formats import raw_layout
@@ -123,7 +123,7 @@ class _NetcdfWriter:
     def __call__(self, block: np.ndarray, place: Place) -> int:
         stored, clipped = self.storage.pack(block)
         # The HDF5 library is not thread-safe, even between files.
-        with writing_netcdf(self.path, stored.nbytes), NETCDF4_PYTHON_LOCK, netCDF4.Dataset(self.path, "a") as file:
+        with writing_netcdf(self.path, stored.nbytes), netcdf_lock(), netCDF4.Dataset(self.path, "a") as file:
             file[self.variable].set_auto_maskandscale(False)
             file[self.variable][place] = stored
         return clipped
@@ -138,7 +138,7 @@ class _NetcdfStore:
             frame.to_netcdf(self.path, mode="w" if group == "/" else "a", group=group, engine="netcdf4")
 
     def create(self, group: str, band: xr.DataArray, pixels: da.Array, storage: Storage) -> _NetcdfWriter:
-        with writing_netcdf(self.path, 0), NETCDF4_PYTHON_LOCK, netCDF4.Dataset(self.path, "a") as file:
+        with writing_netcdf(self.path, 0), netcdf_lock(), netCDF4.Dataset(self.path, "a") as file:
             parent = file if group == "/" else file[group]
             for name, size in band.sizes.items():
                 if name not in parent.dimensions:

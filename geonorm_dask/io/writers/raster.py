@@ -11,12 +11,12 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 import xarray as xr
-from dask.system import CPU_COUNT
-from rasterio._err import _ERROR_STACK, CPLE_BaseError, stack_errors
 from xxhash import xxh3_64_intdigest
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Layer, bands, holds_classes, lazy_pixels
+from geonorm_dask.core.upstream.dask import CPU_COUNT
+from geonorm_dask.core.upstream.rasterio import gdal_failures, is_gdal_error
 from geonorm_dask.io.writers.raster_metadata import georeferencing, write_metadata
 from geonorm_dask.io.writers.staging import check_free_space
 from geonorm_dask.io.writers.storage import Storage, Survey, storage_of
@@ -56,15 +56,11 @@ def write_raster(layer: Layer, path: Path, dtype: Any, advance: Advance) -> int:
 
 def _convert(source: Path, path: Path, options: dict[str, Any]) -> None:
     """GDAL goes on after some failures, such as one in its temporary overviews, and rasterio only logs them."""
-    with stack_errors():  # which must be left without an exception, or it stays in force
-        failures: list[BaseException] = _ERROR_STACK.get()
-        try:
-            rasterio.shutil.copy(source, path, **options)
-        except BaseException as error:
-            failures.append(error)
+    with gdal_failures() as failures:
+        rasterio.shutil.copy(source, path, **options)
     for failure in failures:
         # rasterio raises a SystemError if GDAL gives no reason.
-        if not isinstance(failure, CPLE_BaseError | SystemError):
+        if not (is_gdal_error(failure) or isinstance(failure, SystemError)):
             raise failure
     if failures:
         raise IncompleteError(str(failures[0])) from failures[0]

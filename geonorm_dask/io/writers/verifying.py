@@ -17,10 +17,11 @@ from xml.etree import ElementTree
 import netCDF4
 import rasterio
 import zarr
-from dask.system import CPU_COUNT
 from rasterio.enums import Compression
 from rasterio.io import DatasetReader
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from geonorm_dask.core.upstream.dask import CPU_COUNT
+from geonorm_dask.core.upstream.xarray import netcdf_lock
 
 # Deflate unpacks to at most a thousand times this.
 _PIECE_BYTES = 2**16
@@ -116,7 +117,7 @@ def _verify_jpeg(path: Path) -> None:
 
 def _verify_netcdf(path: Path) -> None:
     """HDF5 reports its failed writes, and refuses to open a file that is shorter than its header says."""
-    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+    with netcdf_lock(), netCDF4.Dataset(path) as file:
         file.set_auto_maskandscale(False)
         groups = [file]
         for group in groups:

@@ -1,18 +1,22 @@
 """The page /geonorm on Dask's own dashboard. Campaigns send it their state; the scheduler only serves that."""
 
-from contextlib import suppress
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 from tornado import web
 
+from geonorm_dask.core.errors import warn
+from geonorm_dask.core.upstream.distributed import add_page
 from geonorm_dask.service.reports.markup import document
+
+if TYPE_CHECKING:
+    from distributed import Client, Scheduler
 
 _KEY = "geonorm"
 
 
 class _Page(web.RequestHandler):
-    def initialize(self, scheduler: Any) -> None:
+    def initialize(self, scheduler: "Scheduler") -> None:
         self.scheduler = scheduler
 
     def get(self) -> None:
@@ -22,25 +26,21 @@ class _Page(web.RequestHandler):
         self.write(document("geonorm", f'<p><a href="status">Dask</a></p>{body}', refresh=True))
 
 
-def _install(dask_scheduler: Any) -> None:
-    if _KEY in dask_scheduler.extensions:
-        return
-    dask_scheduler.extensions[_KEY] = _Page
-    dask_scheduler.http_application.add_handlers(".*", [(rf"(?:/.*)?/{_KEY}", _Page, {"scheduler": dask_scheduler})])
-    for application in dask_scheduler.http_application.applications:
-        # Dask has no public way into its menu. If this one closes, the page is still at its address.
-        with suppress(AttributeError, LookupError):
-            application._applications["/status"].application.handlers[0]._func.args[1]["pages"].append(_KEY)
+def _install(dask_scheduler: "Scheduler") -> bool:
+    return add_page(dask_scheduler, _KEY, _Page)
 
 
 class Dashboard:
-    def __init__(self, client: Any, name: str) -> None:
+    def __init__(self, client: "Client", name: str) -> None:
         self._client, self._name = client, name
-        client.run_on_scheduler(_install)
+        self._served = client.run_on_scheduler(_install)
+        if not self._served:
+            warn("This version of Dask takes no page of ours on its dashboard. The campaign runs without it.")
 
     @property
     def address(self) -> str:
-        return f"{self._client.dashboard_link.removesuffix('/status')}/{_KEY}"
+        link: str = self._client.dashboard_link
+        return f"{link.removesuffix('/status')}/{_KEY}" if self._served else link
 
     def show(self, page: str) -> None:
         self._client.set_metadata([_KEY, self._name], page)
