@@ -12,8 +12,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import xarray as xr
 from PIL import Image
+from rasterio.control import GroundControlPoint
 from scipy import ndimage
 from typer.testing import CliRunner
 
@@ -97,6 +99,10 @@ def samples(tmp_path_factory):
     hills = ndimage.gaussian_filter(noise((240, 240)), 4) * 6000 - 2000
     gn.save(on_grid(hills, "EPSG:4326", (5.0, 44.0, 5.3, 44.2)), folder / "hills.tif")
     gn.save(on_grid(hills / 10 % (2 * np.pi), "EPSG:4326", (5.0, 44.0, 5.3, 44.2)), folder / "phase.tif")
+    points = [GroundControlPoint(row, column, 10 + column / 50, 50 - row / 50) for row, column in 100 * noise((8, 2))]
+    profile = {"width": 100, "height": 100, "count": 1, "dtype": "float32", "crs": "EPSG:4326", "gcps": points}
+    with rasterio.open(folder / "chart.tif", "w", **profile) as chart:
+        chart.write(noise((1, 100, 100)))
     add_measurements(folder)
     return folder
 

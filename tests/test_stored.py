@@ -118,3 +118,14 @@ def test_a_recipe_and_its_campaign(stored):
     (stored / "away.tif").rename(stored / "map.tif")
     assert gn.run_campaign(stored / "recipe.toml").processed == 1
     np.testing.assert_allclose(gn.open(stored / "out/map.tif")[1:], VALUES[2:].reshape(2, 2, 4, 2).mean(axis=(1, 3)))
+
+
+SECOND = Path(__file__).parent / "stored" / "2"
+
+
+@pytest.mark.parametrize("suffix", ["tif", "nc"])
+def test_control_points_with_their_method(suffix):
+    """The spline passes through the point at row 3 and column 4, which is off the plane of the other four."""
+    image = gn.open(SECOND / f"points.{suffix}")
+    np.testing.assert_array_equal(image, VALUES)
+    assert gn.ground_model(image).to_ground(3, 4) == pytest.approx((10.45, 49.7), abs=1e-7)
