@@ -1,7 +1,8 @@
 """Names for what the functions take and give. Images are in `core.images`."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from types import EllipsisType
 from typing import Any, Protocol, TypedDict
 
 from geonorm_dask.core.images import Image
@@ -26,6 +27,14 @@ class HasShape(Protocol):
     def shape(self) -> Sequence[int]: ...
 
 
+class HasColumns(Protocol):
+    """Columns by name: a dict, a DataFrame or a Dataset."""
+
+    def keys(self) -> Iterable[object]: ...
+
+
+#: A table's file, or its columns.
+TableSource = PathLike | HasColumns
 #: Whatever PROJ accepts.
 CrsLike = str | int | Mapping[str, object] | HasWkt
 #: Something whose grid to use.
@@ -34,6 +43,8 @@ Like = Image | HasShape
 Resolution = float | Sequence[float] | None
 #: Rows and columns of a block, or one number for both.
 ChunkSize = int | tuple[int, int] | None
+#: Picks rows and columns from the last two dimensions of an array.
+Slices = tuple[EllipsisType, slice, slice]
 #: An image of heights, or level ground, in metres.
 HeightSource = Image | float
 
