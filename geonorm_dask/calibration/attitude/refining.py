@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +12,7 @@ from geonorm_dask.calibration.attitude.fitting import BIAS, GAIN, PRIOR, STATES,
 from geonorm_dask.calibration.smoothing import MOST_EPOCHS
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.times import elapsed
+from geonorm_dask.core.types import Content, TableSource
 from geonorm_dask.geometry.earth import frames
 from geonorm_dask.io.tables.table import Table, columns, in_order, moments, read_table
 
@@ -25,8 +25,8 @@ _PARTS = "qx", "qy", "qz", "qw"
 
 
 def refine_attitude(
-    trackers: Any,
-    gyros: Any,
+    trackers: TableSource | Sequence[TableSource],
+    gyros: TableSource,
     *,
     order: str | None = None,
     direction: str = "to-frame",
@@ -64,7 +64,7 @@ def refine_attitude(
     check_choice("frame", frame, ("inertial", "earth"))
     check_choice("direction", direction, ("to-frame", "from-frame"))
     gyro_times, rates = _rates(read_table(gyros, "gyro table"))
-    sources = trackers if isinstance(trackers, list | tuple) else [trackers]
+    sources = trackers if isinstance(trackers, Sequence) and not isinstance(trackers, str) else [trackers]
     seen = [_quaternions(read_table(source, "tracker table"), order, gyro_times) for source in sources]
     if not seen or np.shape(mounting) != (3,) or not np.isfinite(mounting).all():
         raise GeonormError("Give one or more trackers, and the first one's mounting as three angles.")
@@ -122,7 +122,7 @@ def _quaternions(table: Table, order: str | None, gyro_times: np.ndarray) -> tup
     return times[used], Rotation.from_quat(values[used])
 
 
-def _summary(found: Solution, trackers: list[Tracker]) -> dict[str, Any]:
+def _summary(found: Solution, trackers: list[Tracker]) -> Content:
     sigmas = np.sqrt(np.diag(found.covariance))
     if (np.abs(found.errors) > 5 * PRIOR[3:]).any() or found.angle_walk > 2e-4:
         raise fitting.disagreement()
@@ -141,7 +141,7 @@ def _summary(found: Solution, trackers: list[Tracker]) -> dict[str, Any]:
     }
 
 
-def _described(tracker: Tracker, sigma: np.ndarray) -> dict[str, Any]:
+def _described(tracker: Tracker, sigma: np.ndarray) -> Content:
     assert tracker.kept is not None and tracker.covariance is not None and tracker.mounting is not None
     return {
         "readings": len(tracker.kept),

@@ -1,10 +1,11 @@
 """Where each hole of the grid appears, from the few that a theodolite has surveyed (Egoshkin 2019, (5))."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.types import TableSource
 from geonorm_dask.geometry.earth import frames
 from geonorm_dask.io.tables.table import columns, read_table
 
@@ -32,7 +33,7 @@ def _basis(places: np.ndarray) -> np.ndarray:
     return np.hstack([np.ones_like(squares), places, places * squares, places * squares**2])
 
 
-def fit_collimator(holes: Any) -> Collimator:
+def fit_collimator(holes: TableSource) -> Collimator:
     values = columns(read_table(holes, "table of holes"), ("i", "j", "along", "across"), (None, None, "deg", "deg"))
     values = values[np.isfinite(values).all(axis=1)]
     indices, (along, across) = values[:, :2], np.radians(values[:, 2:].T)

@@ -2,7 +2,7 @@
 
 import math
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,7 @@ from scipy.interpolate import BSpline
 from geonorm_dask.calibration.instrument.result import InstrumentCalibration
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.fitting import robust_sigma
+from geonorm_dask.core.types import PathLike, TableSource
 from geonorm_dask.geometry.sensors.scanner.instrument import Instrument, load_instrument
 from geonorm_dask.io.tables.table import columns, read_table, seconds_since
 
@@ -24,7 +25,7 @@ class _Curve(NamedTuple):
     misses: np.ndarray
 
 
-def calibrate_encoder(runs: Any, instrument: Any) -> InstrumentCalibration:
+def calibrate_encoder(runs: TableSource, instrument: Instrument | PathLike) -> InstrumentCalibration:
     """Find the true sweep angle for each reading. It replaces the instrument's earlier corrections of the sweep.
 
     Parameters
@@ -63,7 +64,7 @@ def _check(instrument: Instrument, numbers: np.ndarray, angles: np.ndarray, trut
         )
 
 
-def _drifts(numbers: np.ndarray, seconds: np.ndarray) -> list[Any]:
+def _drifts(numbers: np.ndarray, seconds: np.ndarray) -> list[sparse.csr_array]:
     """The paper's offset for each run; and a drift that goes on during a run, which would else tilt the curve."""
     runs = np.unique(numbers, return_inverse=True)[1]
     found = [sparse.csr_array((np.ones(len(runs)), (np.arange(len(runs)), runs)))]
@@ -73,7 +74,7 @@ def _drifts(numbers: np.ndarray, seconds: np.ndarray) -> list[Any]:
     return found
 
 
-def _fit(angles: np.ndarray, errors: np.ndarray, kept: np.ndarray, drift: Any, pieces: int) -> _Curve:
+def _fit(angles: np.ndarray, errors: np.ndarray, kept: np.ndarray, drift: sparse.csr_array, pieces: int) -> _Curve:
     """The cost is Akaike's."""
     knots = np.pad(np.linspace(angles.min(), angles.max(), pieces + 1), 3, "edge")
     design = sparse.hstack([BSpline.design_matrix(angles, knots, 3), drift], "csr")

@@ -1,9 +1,9 @@
 """`calibrate_flight`: an instrument from the agreement of its own scans and channels (Egoshkin 2019, chapter 3)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from geonorm_dask.calibration.instrument.sightings import Band, bands_of, per_pi
 from geonorm_dask.calibration.instrument.ties import Ties, ground, off_target, tie
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.images import Image
+from geonorm_dask.core.types import PathLike
 from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
 from geonorm_dask.io.raw.revising import revised
 
@@ -21,7 +22,9 @@ _LEAST_TIES = 60
 _BEST_MATCH = 0.04
 
 
-def calibrate_flight(raw: Image, *, instrument: Any = None, search: int = 6) -> InstrumentCalibration:
+def calibrate_flight(
+    raw: Image, *, instrument: Instrument | PathLike | None = None, search: int = 6
+) -> InstrumentCalibration:
     """Fit the focal plane, the mounting and the sweep's harmonic error, with no ground control. This computes.
 
     Parameters
@@ -68,7 +71,7 @@ def _pairs(bands: list[Band]) -> list[tuple[Band, Band]]:
     return [(one, other) if one.view.pixel_angle >= other.view.pixel_angle else (other, one) for one, other in pairs]
 
 
-def _misfit_of(ties: list[Ties]) -> Any:
+def _misfit_of(ties: list[Ties]) -> Callable[[Instrument], np.ndarray]:
     inverses = [
         per_pixel(partial(off_target, item.second, points=ground(item.first, item.here)), item.there) for item in ties
     ]

@@ -1,7 +1,9 @@
 """`calibrate_grid`: an instrument from laboratory frames of a grid of holes (Egoshkin 2019, chapter 3)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -13,6 +15,7 @@ from geonorm_dask.calibration.instrument.result import InstrumentCalibration
 from geonorm_dask.calibration.instrument.sightings import Band, bands_of, per_pixel
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.images import Image, all_bands
+from geonorm_dask.core.types import PathLike, TableSource
 from geonorm_dask.geometry.metadata import invertible_geometry
 from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
 from geonorm_dask.io import assemble
@@ -31,7 +34,13 @@ class Holes(NamedTuple):
     directions: np.ndarray
 
 
-def calibrate_grid(frames: Any, holes: Any, *, stand: Any = None, instrument: Any = None) -> InstrumentCalibration:
+def calibrate_grid(
+    frames: Image | Sequence[Image],
+    holes: TableSource,
+    *,
+    stand: TableSource | None = None,
+    instrument: Instrument | PathLike | None = None,
+) -> InstrumentCalibration:
     """Fit the focal plane, the mounting and the scan law to a collimator's grid of holes. This computes.
 
     Parameters
@@ -45,7 +54,8 @@ def calibrate_grid(frames: Any, holes: Any, *, stand: Any = None, instrument: An
     instrument
         Where to start from, in place of the frames' own.
     """
-    images, collimator = frames if isinstance(frames, list | tuple) else [frames], fit_collimator(holes)
+    images = frames if isinstance(frames, Sequence) and not isinstance(frames, str) else [frames]
+    collimator = fit_collimator(holes)
     turns = [[0.0, 0.0]] if stand is None else columns(read_table(stand, "stand table"), ("along", "across"), "deg")
     if len(turns) != len(images) or not np.isfinite(turns).all():
         raise GeonormError(f"Give the stand's two angles for each of the {len(images)} frames.")
@@ -63,7 +73,7 @@ def calibrate_grid(frames: Any, holes: Any, *, stand: Any = None, instrument: An
     return fit_instrument(described, channels, _evidence(found), absolute=True)
 
 
-def _raw(image: Image, instrument: Any) -> Image:
+def _raw(image: Image, instrument: Instrument | PathLike | None) -> Image:
     if instrument is not None and invertible_geometry(all_bands(image)[0]) is None:
         return assemble(image, instrument, "2000-01-01", longitude=0)
     return revised(image, instrument)
@@ -80,13 +90,15 @@ def sight(band: Band, collimator: Collimator, along: float, across: float) -> Ho
     return Holes(band, places[known], indices[known], collimator.directions(indices[known]) @ turn.T)
 
 
+def _directions(band: Band, places: np.ndarray) -> np.ndarray:
+    return band.rays(places, bench=True)[:, 3:]
+
+
 def _evidence(found: list[Holes]) -> Evidence:
     share, random = _MOST_HOLES / sum(len(item.places) for item in found), np.random.default_rng(0)
     chosen = [random.random(len(item.places)) < share for item in found]
     found = [Holes(item.band, *(part[kept] for part in item[1:])) for item, kept in zip(found, chosen, strict=True)]
-    inverses = np.concatenate(
-        [per_pixel(lambda places, band=item.band: band.rays(places, bench=True)[:, 3:], item.places) for item in found]
-    )
+    inverses = np.concatenate([per_pixel(partial(_directions, item.band), item.places) for item in found])
 
     def misfit(instrument: Instrument) -> np.ndarray:
         misses = [

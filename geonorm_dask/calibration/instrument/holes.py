@@ -1,7 +1,6 @@
 """Finding the holes in a laboratory frame, and telling which is which."""
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -37,7 +36,7 @@ def find_holes(band: Band) -> tuple[np.ndarray, np.ndarray]:
     return found[kept, :3], light[kept] < _HOLE
 
 
-def _levels(pixels: np.ndarray, *_: Any) -> tuple[float, float]:
+def _levels(pixels: np.ndarray, *_: object) -> tuple[float, float]:
     """The ground, and the brightest that is more than a hot pixel."""
     if not (known := np.isfinite(pixels)).any():
         return 0.0, -np.inf

@@ -12,7 +12,7 @@ class Parameter(NamedTuple):
     Of parameters that cannot be told apart, the one with the most leeway is given up first.
     """
 
-    path: tuple[Any, ...]
+    path: tuple[str | int, ...]
     unit: float
     leeway: float
 
@@ -51,7 +51,7 @@ def _of_group(instrument: Instrument, name: str, channels: list[str], absolute: 
     found = {
         f"{name}.pitch": Parameter(("groups", name, "pitch"), abs(group.pitch) * min(2 / group.elements, 0.02), 10)
     }
-    places: list[tuple[str, str, Any]] = [(item, "channels", item) for item in channels if item in group.channels]
+    places: list[tuple[str, str, str | int]] = [(item, "channels", item) for item in channels if item in group.channels]
     places += [(f"{name}.array {index + 1}", "arrays", index) for index in range(1, len(group.arrays))]
     for label, kind, key in places:
         for part, unit in units.items():
@@ -66,7 +66,7 @@ def changed(instrument: Instrument, parameters: dict[str, Parameter], changes: d
     content = instrument.model_dump(mode="json")
     for name, change in changes.items():
         *path, last = parameters[name].path
-        table = content
+        table: Any = content  # a dict or a list, level by level
         for key in path:
             table = table[key]
         table[last] += change

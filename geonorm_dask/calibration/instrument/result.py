@@ -3,9 +3,9 @@
 import os
 import textwrap
 from dataclasses import dataclass, field
-from typing import Any
 
 from geonorm_dask.core.images import AnyImage
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
 from geonorm_dask.io.raw.revising import revised
 from geonorm_dask.io.writers.staging import write_text
@@ -44,7 +44,7 @@ class InstrumentCalibration:
         comment = textwrap.wrap(str(self), 118, initial_indent="# ", subsequent_indent="# ")
         write_text(path, "\n".join([*comment, self.instrument.to_toml()]), overwrite)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Content:
         figures = {name: value for name, value in vars(self).items() if name != "instrument"}
         return {"format_version": FORMAT_VERSION, **figures}
 

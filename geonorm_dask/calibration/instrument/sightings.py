@@ -1,7 +1,8 @@
 """Places in raw scans as rows of (look, element, sample), where a look is one array during one scan."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -45,6 +46,8 @@ def bands_of(raw: Image) -> dict[str, Band]:
             raise GeonormError("Calibration needs a raw acquisition. Assemble one, with its instrument.")
         if view.shape != view.acquisition.instrument.shape(view.channel, view.acquisition.telemetry.scans):
             raise GeonormError("Calibration needs the whole frame, not a crop.")
+        if view.channel in view.group.tabulated:
+            raise GeonormError(f"Calibration fits straight arrays, and {view.channel} has a table of look_angles.")
         if view.group.elements < _LEAST_ELEMENTS:
             raise GeonormError(
                 f"Calibration needs arrays of {_LEAST_ELEMENTS} detectors, and {view.channel} has fewer."
@@ -58,7 +61,7 @@ def bands_of(raw: Image) -> dict[str, Band]:
     return found
 
 
-def per_pixel(function: Any, places: np.ndarray) -> np.ndarray:
+def per_pixel(function: Callable[[np.ndarray], np.ndarray], places: np.ndarray) -> np.ndarray:
     """The matrices that turn a small change of `function(places)`, a vector, into elements and samples."""
     slopes = np.stack([function(places + step) - function(places - step) for step in np.eye(3)[1:] / 2], axis=2)
     return np.linalg.pinv(np.nan_to_num(slopes))

@@ -1,6 +1,6 @@
 """Tie points between two looks, matched in the raw counts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -8,6 +8,7 @@ from scipy import ndimage
 from geonorm_dask.calibration.instrument.sightings import Band, per_pixel
 from geonorm_dask.core.blocks import Window, cut, measure_pairs
 from geonorm_dask.geometry.earth import frames
+from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
 from geonorm_dask.matching.search import choose_peak, refined
 from geonorm_dask.matching.subpixel import MARGIN
 from geonorm_dask.matching.surfaces import correlate
@@ -28,12 +29,14 @@ class Ties(NamedTuple):
     covariances: np.ndarray
 
 
-def off_target(band: Band, places: np.ndarray, points: np.ndarray, acquisition: Any = None) -> np.ndarray:
+def off_target(
+    band: Band, places: np.ndarray, points: np.ndarray, acquisition: Acquisition | None = None
+) -> np.ndarray:
     rays = band.rays(places, acquisition)
     return np.asarray(frames.unit(points - rays[:, :3]) - frames.unit(rays[:, 3:]))
 
 
-def ground(band: Band, places: np.ndarray, acquisition: Any = None) -> np.ndarray:
+def ground(band: Band, places: np.ndarray, acquisition: Acquisition | None = None) -> np.ndarray:
     rays = band.rays(places, acquisition)
     return frames.intersect(rays[:, :3], rays[:, 3:])
 
@@ -89,13 +92,24 @@ def tie(first: Band, second: Band, search: int) -> Ties:
     return Ties(first, second, here[kept], there[kept], (slopes @ found[:, 1:] @ slopes.swapaxes(1, 2))[kept])
 
 
-def _job(first: Band, second: Band, here: np.ndarray, there: np.ndarray, slopes: np.ndarray, search: int) -> Any:
+class _Matching(NamedTuple):
+    """Places in two windows, and how the second's move with the first's."""
+
+    here: np.ndarray
+    there: np.ndarray
+    slopes: np.ndarray
+    search: int
+
+
+def _job(
+    first: Band, second: Band, here: np.ndarray, there: np.ndarray, slopes: np.ndarray, search: int
+) -> tuple[Window, Window, _Matching]:
     reach = _LENGTH // 2 + max(search, MARGIN) + 4
     ours, theirs = (
         _around(first, here, reach),
         _around(second, there, int(reach * np.abs(slopes).sum(axis=2).max()) + 1),
     )
-    return ours[0], theirs[0], (ours[1], theirs[1], slopes, search)
+    return ours[0], theirs[0], _Matching(ours[1], theirs[1], slopes, search)
 
 
 def _around(band: Band, places: np.ndarray, reach: int) -> tuple[Window, np.ndarray]:
@@ -109,11 +123,11 @@ def _around(band: Band, places: np.ndarray, reach: int) -> tuple[Window, np.ndar
     return Window(first + top, first + bottom, left, right), places[:, 1:] - (top, left)
 
 
-def _match(ours: np.ndarray, theirs: np.ndarray, job: Any) -> np.ndarray:
+def _match(ours: np.ndarray, theirs: np.ndarray, job: _Matching) -> np.ndarray:
     """For each place its shift and the two rows of its covariance, or NaN."""
-    *places, search = job
+    places, search = job[:3], job.search
     found, half = [], _LENGTH // 2
-    if (ratio := np.abs(places[2][0]).max()) > 1.5:
+    if (ratio := np.abs(job.slopes[0]).max()) > 1.5:
         theirs = ndimage.gaussian_filter(theirs, 0.35 * ratio, mode="nearest", truncate=2)
     known = np.isfinite(theirs)
     terms = ndimage.spline_filter(np.where(known, theirs, np.mean(theirs[known]) if known.any() else 0), mode="nearest")

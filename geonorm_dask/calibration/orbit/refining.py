@@ -1,7 +1,7 @@
 """`refine_orbit`."""
 
 import json
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ from geonorm_dask.calibration.orbit.sketching import sketch
 from geonorm_dask.calibration.smoothing import MOST_EPOCHS
 from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.times import elapsed
+from geonorm_dask.core.types import Content, TableSource
 from geonorm_dask.io.tables.orbit_files import orbit_states, read_orbit
 from geonorm_dask.io.tables.table import in_order, moments
 
@@ -21,7 +22,9 @@ _LEAST_FIXES, _LONGEST_STEP = 16, 30.0
 _NAMES = "x", "y", "z", "vx", "vy", "vz"
 
 
-def refine_orbit(fixes: Any, *, step: float | None = None, satellite: str | None = None) -> xr.Dataset:
+def refine_orbit(
+    fixes: TableSource | Sequence[TableSource], *, step: float | None = None, satellite: str | None = None
+) -> xr.Dataset:
     """Fit an orbit to GNSS fixes. The time and memory grow in proportion to their number.
 
     Parameters
@@ -45,7 +48,8 @@ def refine_orbit(fixes: Any, *, step: float | None = None, satellite: str | None
     >>> bool(gn.refine_orbit("fixes.csv").sigma_radial.max() < 2)
     True
     """
-    sources = [_read(source, satellite) for source in (fixes if isinstance(fixes, list | tuple) else [fixes])]
+    tables = fixes if isinstance(fixes, Sequence) and not isinstance(fixes, str) else [fixes]
+    sources = [_read(source, satellite) for source in tables]
     if not sources or not (step is None or 1e-3 <= step < np.inf):
         raise GeonormError(f"Give one or more tables of fixes, and a step of a millisecond or more, not {step}.")
     given = np.unique(np.concatenate([times for times, _ in sources]))
@@ -69,7 +73,7 @@ def refine_orbit(fixes: Any, *, step: float | None = None, satellite: str | None
     )
 
 
-def _read(source: Any, satellite: str | None) -> tuple[np.ndarray, np.ndarray]:
+def _read(source: TableSource, satellite: str | None) -> tuple[np.ndarray, np.ndarray]:
     table = read_orbit(source, satellite)
     times, states = moments(table), orbit_states(table, "earth")
     times, states = in_order(times, np.pad(states, ((0, 0), (0, 6 - states.shape[1])), constant_values=np.nan))
@@ -118,7 +122,7 @@ def _table(found: Solution, times: np.ndarray, epochs: np.ndarray) -> xr.Dataset
     return xr.Dataset(variables, {"time": times}, {"geonorm_orbit": json.dumps(_summary(found))})
 
 
-def _summary(found: Solution) -> dict[str, Any]:
+def _summary(found: Solution) -> Content:
     means, doubts = found.smoothed.means[0], []
     up = found.states[:, :3] / np.linalg.norm(found.states[:, :3], axis=1, keepdims=True)
     if np.linalg.norm(np.diff(up, axis=0), axis=1).sum() < 2:
