@@ -1,7 +1,6 @@
 """`radar_heights`: from a pair and a coarse DEM to a finer one."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -9,11 +8,12 @@ import xarray as xr
 
 from geonorm_dask.core.blocks import Window, map_tiles
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import with_history
+from geonorm_dask.core.images import Image, with_history
+from geonorm_dask.core.types import CrsLike, HeightSource, Like, Resolution
 from geonorm_dask.geometry.earth import frames
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.metadata import with_geometry
-from geonorm_dask.geometry.output_grids import Resolution
+from geonorm_dask.geometry.sensors.radar import RadarView
 from geonorm_dask.geometry.sensors.swath.coordinates import Swath
 from geonorm_dask.insar.interfering import interferogram
 from geonorm_dask.insar.relief import CLEAR, radar_view
@@ -24,14 +24,14 @@ _FLATTEST = 5000.0
 
 
 def radar_heights(
-    primary: Any,
-    secondary: Any,
-    dem: Any,
-    like: Any = None,
+    primary: Image,
+    secondary: Image,
+    dem: Image,
+    like: Like | None = None,
     *,
-    geoid: Any = None,
+    geoid: HeightSource | None = None,
     looks: tuple[int, int] = (3, 2),
-    crs: Any = None,
+    crs: CrsLike | None = None,
     resolution: Resolution = None,
     bounds: Sequence[float] | None = None,
     resampling: str = "auto",
@@ -59,7 +59,7 @@ def radar_heights(
     return with_history(mapped, "radar heights")
 
 
-def _place(heights: np.ndarray, job: tuple[Any, Window]) -> np.ndarray:
+def _place(heights: np.ndarray, job: tuple[RadarView, Window]) -> np.ndarray:
     """Longitude and latitude, as one complex number."""
     view, tile = job
     points = view.points(np.arange(tile.top, tile.bottom)[:, None], np.arange(tile.left, tile.right), heights)

@@ -1,7 +1,8 @@
 """`interferogram`: a pair brought together through a DEM, with the phase of that DEM taken out."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -11,7 +12,8 @@ from scipy import ndimage
 from geonorm_dask.core.blocks import Window, grown, map_tiles
 from geonorm_dask.core.compiling import kernel
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import decoded, lazy_pixels, with_history
+from geonorm_dask.core.images import Image, decoded, lazy_pixels, with_history
+from geonorm_dask.core.types import HeightSource, Slices
 from geonorm_dask.geometry.interface import HEIGHTS
 from geonorm_dask.geometry.metadata import with_geometry
 from geonorm_dask.geometry.sensors.radar import RadarView
@@ -22,8 +24,29 @@ _SIDE, _NODE_SPACING, _TAPS = 512, 16, 8
 _LEAST_LOOKS = 5
 
 
+class _Filtering(NamedTuple):
+    inner: Slices
+    strength: float
+    looks: int
+
+
+class _Resampling(NamedTuple):
+    """A tile of the primary, and the window of the secondary that covers it."""
+
+    view: RadarView
+    other: RadarView
+    tile: Window
+    window: Window
+
+
 def interferogram(
-    primary: Any, secondary: Any, dem: Any, *, geoid: Any = None, looks: tuple[int, int] = (3, 2), strength: float = 0.0
+    primary: Image,
+    secondary: Image,
+    dem: Image,
+    *,
+    geoid: HeightSource | None = None,
+    looks: tuple[int, int] = (3, 2),
+    strength: float = 0.0,
 ) -> xr.Dataset:
     """The differential phase of a pair, in the primary's geometry. Lazy.
 
@@ -50,16 +73,16 @@ def interferogram(
     relief = dem_in_radar(dem, primary, geoid=geoid)
     ours, theirs = _complex(primary), coregistered(view, other, _complex(secondary), relief.height.data)
 
-    def looked(pixels: da.Array, reduction: Any = np.mean) -> da.Array:
+    def looked(pixels: da.Array, reduction: Callable[..., np.ndarray] = np.mean) -> da.Array:
         pixels = pixels.rechunk(tuple(max(_SIDE // count, 1) * count for count in looks))
         return da.coarsen(reduction, pixels, dict(enumerate(looks)), trim_excess=True)
 
     product, heights = looked(ours * da.conj(theirs)), looked(relief.height.data)
     sums = [product, looked(abs(ours) ** 2), looked(abs(theirs) ** 2)]
 
-    def job(tile: Window) -> tuple[list[Window], Any]:
+    def job(tile: Window) -> tuple[list[Window], _Filtering]:
         window = grown(tile, PATCH)
-        return [window] * len(sums), (tile.within(window), strength, int(np.prod(looks)))
+        return [window] * len(sums), _Filtering(tile.within(window), strength, int(np.prod(looks)))
 
     fringes = map_tiles("fringes", sums, _fringes, job, product.shape, _SIDE)
     coarse = replace(view, shape=product.shape, first=tuple(np.add(view.first, np.subtract(looks, 1) / 2)), step=looks)
@@ -79,14 +102,14 @@ def interferogram(
     return with_history(with_geometry(image, coarse), f"interferogram, looks {looks[0]} x {looks[1]}")
 
 
-def _complex(image: Any) -> da.Array:
+def _complex(image: Image) -> da.Array:
     if not isinstance(image, xr.Dataset) or not {"i", "q"} <= set(image):
         raise GeonormError("A radar image of a pair needs the bands i and q.")
     real, imaginary = (lazy_pixels(decoded(image[name])) for name in "iq")
     return (real + 1j * imaginary).astype(np.complex64)
 
 
-def _fringes(product: np.ndarray, first: np.ndarray, second: np.ndarray, job: Any) -> np.ndarray:
+def _fringes(product: np.ndarray, first: np.ndarray, second: np.ndarray, job: _Filtering) -> np.ndarray:
     """The phase, with the coherence as its size."""
     inner, strength, count = job
     known = np.isfinite(product) & (product != 0)
@@ -100,7 +123,9 @@ def _fringes(product: np.ndarray, first: np.ndarray, second: np.ndarray, job: An
     return np.where(known, coherence * np.exp(1j * angles), np.nan).astype(np.complex64)[inner]
 
 
-def _seen(view: RadarView, other: RadarView, rows: Any, columns: Any, heights: Any) -> np.ndarray:
+def _seen(
+    view: RadarView, other: RadarView, rows: np.ndarray, columns: np.ndarray, heights: np.ndarray | float
+) -> np.ndarray:
     """The other's row and column, and the phase of the first image over the other's."""
     there = other.pixels_of(view.points(rows, columns, heights))
     return np.array([*there, 4 * np.pi / view.radar.wavelength * (other.ranges(there[1]) - view.ranges(columns))])
@@ -122,7 +147,7 @@ def _seen_by_tile(
     return ((a * units + b) * units + c) * units + d, ((3 * a * units + 2 * b) * units + c) / np.ptp(HEIGHTS)
 
 
-def _ambiguity(heights: np.ndarray, job: Any) -> np.ndarray:
+def _ambiguity(heights: np.ndarray, job: tuple[RadarView, RadarView, Window]) -> np.ndarray:
     view, other, tile = job
     slope = _seen_by_tile(view, other, tile, heights)[1][2]
     return np.asarray(2 * np.pi / np.where(np.abs(slope) > 1e-7, slope, np.nan), np.float32)
@@ -139,15 +164,15 @@ def coregistered(view: RadarView, other: RadarView, pixels: da.Array, heights: d
         (top, left), (bottom, right) = found.min(axis=1).astype(int).tolist(), found.max(axis=1).astype(int).tolist()
         return grown(Window(top, bottom, left, right), _TAPS)
 
-    def job(tile: Window) -> tuple[list[Window], Any]:
-        return [window := reach(tile), tile], (view, other, tile, window)
+    def job(tile: Window) -> tuple[list[Window], _Resampling]:
+        return [window := reach(tile), tile], _Resampling(view, other, tile, window)
 
     if not reach(Window.whole(view.shape)).intersection(Window.whole(other.shape)).size:
         raise GeonormError("The two images do not overlap.")
     return map_tiles("coregister-pair", [pixels, heights], _coregister_tile, job, view.shape, _SIDE)
 
 
-def _coregister_tile(pixels: np.ndarray, heights: np.ndarray, job: Any) -> np.ndarray:
+def _coregister_tile(pixels: np.ndarray, heights: np.ndarray, job: _Resampling) -> np.ndarray:
     view, other, tile, window = job
     rows, columns, phases = _seen_by_tile(view, other, tile, heights)[0]
     apart = np.arange(1 - _TAPS // 2, 1 + _TAPS // 2) - np.linspace(0, 1, 257)[:, None]

@@ -1,5 +1,6 @@
 """A DEM in a radar's geometry (Egoshkin 2019, (10)), with layover and shadow."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
@@ -9,7 +10,8 @@ from scipy import ndimage
 
 from geonorm_dask.core.blocks import Window, grown, map_tiles
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import layers
+from geonorm_dask.core.images import Image, layers
+from geonorm_dask.core.types import HeightSource
 from geonorm_dask.core.voids import nearest_filled
 from geonorm_dask.geometry.earth import frames
 from geonorm_dask.geometry.grids.grid import Grid
@@ -26,13 +28,13 @@ _SIDE, _NODE_SPACING = 512, 16
 _BEFORE, _BEYOND = 3000.0, 8000.0
 
 
-def radar_view(image: Any) -> RadarView:
+def radar_view(image: Image) -> RadarView:
     if not isinstance(view := read_geometry(layers(image)[0]), RadarView) or min(view.step) <= 0:
         raise GeonormError("The image has no radar geometry, or is flipped. Give it one with `insar assemble`.")
     return view
 
 
-def dem_in_radar(dem: Any, image: Any, *, geoid: Any = None) -> xr.Dataset:
+def dem_in_radar(dem: Image, image: Image, *, geoid: HeightSource | None = None) -> xr.Dataset:
     """The `height` that each pixel of a radar image sees, and a `mask` of layover and shadow. Lazy.
 
     Parameters
@@ -45,7 +47,7 @@ def dem_in_radar(dem: Any, image: Any, *, geoid: Any = None) -> xr.Dataset:
         raise GeonormError("The DEM must be an image.")
     grids, surfaces = zip(*terrain.surfaces, strict=True)
 
-    def job(tile: Window) -> tuple[list[Window], Any]:
+    def job(tile: Window) -> tuple[list[Window], tuple[RadarView, Window, Sequence[Grid], list[Window], float]]:
         windows = [_under(view, tile, grid) for grid in grids]
         return windows, (view, tile, grids, windows, terrain.level)
 
@@ -97,13 +99,13 @@ def _tile(*arguments: Any) -> np.ndarray:
         return np.asarray(values[..., index] * (1 - share) + values[..., index + 1] * share)
 
     heights, void = np.zeros((len(rows), len(places))), np.zeros((len(rows), len(places)), bool)
-    lookups: list[Any] = [
-        (_spline(pixels), *(between(_in_window(grid, window, feet + rise * up)) for rise in (0, HEIGHTS[1])))
+    lookups = [
+        (_spline(pixels), [between(_in_window(grid, window, feet + rise * up)) for rise in (0, HEIGHTS[1])])
         for pixels, grid, window in zip(surfaces, grids, windows, strict=True)
     ]
     for order in (1, 3):
-        spots, heights = [low + (high - low) * heights / HEIGHTS[1] for _, low, high in lookups], level
-        for ((terms, holes), *_), spot in zip(lookups, spots, strict=True):
+        spots, heights = [low + (high - low) * heights / HEIGHTS[1] for _, (low, high) in lookups], level
+        for ((terms, holes), _), spot in zip(lookups, spots, strict=True):
             heights = heights + ndimage.map_coordinates(terms, spot, order=order, mode="nearest", prefilter=False)
             void |= ndimage.map_coordinates(holes, spot, order=0, mode="nearest") if holes.any() else False
     antenna, *axes = view.axes(rows)

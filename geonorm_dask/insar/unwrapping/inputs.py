@@ -1,7 +1,7 @@
 """The phase, the coherence and the DEM, checked and brought onto the same pixels."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask
 import dask.array as da
@@ -10,7 +10,7 @@ import xarray as xr
 
 from geonorm_dask.core.blocks import measure_patches, spread_windows
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import STORAGE_KEYS, all_bands, check_image, decoded, lazy_pixels
+from geonorm_dask.core.images import STORAGE_KEYS, Image, all_bands, check_image, decoded, lazy_pixels, pixel_shape
 from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.geometry.earth.crs import to_wkt
 from geonorm_dask.geometry.grids.grid import Grid
@@ -29,11 +29,11 @@ class Inputs(NamedTuple):
     like: xr.DataArray
     stack: da.Array
     rate: float | None
-    added: Any = np.float32(0)
-    stretch: Any = np.float32(1)
+    added: "da.Array | np.float32" = np.float32(0)
+    stretch: "da.Array | np.float32" = np.float32(1)
 
 
-def gather(phase: Any, coherence: Any, dem: Any, ambiguity: float | None) -> Inputs:
+def gather(phase: Image, coherence: Image | None, dem: Image | None, ambiguity: float | None) -> Inputs:
     check_image(phase)
     if (dem is None) != (ambiguity is None) or not (ambiguity is None or 0 < abs(ambiguity) < math.inf):
         raise GeonormError("A DEM and a height of ambiguity, which is not zero, go together. Give both or neither.")
@@ -79,7 +79,7 @@ def _of_pair(pair: xr.Dataset) -> Inputs:
     )
 
 
-def _one_band(image: Any, what: str) -> xr.DataArray:
+def _one_band(image: Image, what: str) -> xr.DataArray:
     check_image(image)
     if what == "phase" and list(parts := named_bands(image)) == ["i", "q"]:
         real, imaginary = (lazy_pixels(decoded(part)) for part in parts.values())
@@ -116,12 +116,13 @@ def _heights(dem: xr.DataArray, like: xr.DataArray) -> list[da.Array]:
     ):
         # Means of whole blocks from the first pixel on. Any CRS serves to say so.
         dem, like = (
-            with_geometry(band, _grid(band.shape, *steps)) for band, steps in ((dem, np.rint(factors)), (like, (1, 1)))
+            with_geometry(band, _grid(pixel_shape(band), *steps))
+            for band, steps in ((dem, np.rint(factors)), (like, (1, 1)))
         )
     return [_on_pixels(dem, like, "DEM", resampling) for resampling in ("lanczos", "nearest")]
 
 
-def _grid(shape: Any, down: float, across: float) -> Grid:
+def _grid(shape: tuple[int, int], down: float, across: float) -> Grid:
     return Grid(wkt=to_wkt("EPSG:3857"), transform=(float(across), 0, 0, 0, -float(down), 0), shape=shape)
 
 

@@ -36,7 +36,9 @@ def trend_of(window: Window, heights: np.ndarray, terms: tuple[float, ...] | np.
     return np.asarray(terms[0] * rows + terms[1] * columns + terms[2] * heights.astype(np.float64))
 
 
-def phase_and_weights(inputs: np.ndarray, window: Window, recipe: Recipe) -> tuple[np.ndarray, np.ndarray, Any]:
+def phase_and_weights(
+    inputs: np.ndarray, window: Window, recipe: Recipe
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """The phase less the trend, its weights, and the trend or None."""
     known = np.isfinite(inputs[0])
     reference = trend_of(window, nearest_filled(inputs[2]), recipe.trend) if recipe.trend else None

@@ -4,8 +4,6 @@ The paper's averages of slopes fail where the fringes alias. The peak of the res
 its (16) is best met, does not.
 """
 
-from typing import Any
-
 import dask.array as da
 import numpy as np
 from scipy import fft
@@ -43,7 +41,7 @@ def estimate_trend(phase: da.Array, heights: da.Array, rate: float) -> np.ndarra
     return np.r_[2 * np.pi * slopes, rates[best]]
 
 
-def _spectra(phase: np.ndarray, heights: np.ndarray, rates: Any) -> np.ndarray:
+def _spectra(phase: np.ndarray, heights: np.ndarray, rates: np.ndarray) -> np.ndarray:
     known, side = np.isfinite(phase + heights), _SIDE // _BLOCK
     phase, heights = (np.where(known, part, 0).astype(np.float32) for part in (phase, heights))
     blocks = [

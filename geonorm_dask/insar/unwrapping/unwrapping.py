@@ -2,7 +2,6 @@
 
 import json
 import math
-from typing import Any
 
 import dask
 import dask.array as da
@@ -12,7 +11,8 @@ import xarray as xr
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
-from geonorm_dask.core.images import with_history
+from geonorm_dask.core.images import Image, with_history
+from geonorm_dask.core.types import Content
 from geonorm_dask.core.voids import nearest_filled
 from geonorm_dask.insar.unwrapping import coarse, joining
 from geonorm_dask.insar.unwrapping.flows import TURN
@@ -28,10 +28,10 @@ _KEPT_PIXELS = 7_000_000
 
 
 def unwrap(
-    phase: Any,
+    phase: Image,
     *,
-    coherence: Any = None,
-    dem: Any = None,
+    coherence: Image | None = None,
+    dem: Image | None = None,
     height_of_ambiguity: float | None = None,
     looks: float | None = None,
     method: str = "auto",
@@ -103,10 +103,16 @@ def unwrap(
 
 
 def _finish(
-    inputs: np.ndarray, core: Window, window: Window, recipe: Recipe, tile: Tile | None, *joined: Any
+    inputs: np.ndarray,
+    core: Window,
+    window: Window,
+    recipe: Recipe,
+    tile: Tile | None,
+    cycles: np.ndarray,
+    components: np.ndarray,
+    terms: np.ndarray,
 ) -> np.ndarray:
     """The phase, the component, and what the whole trend leaves of the phase."""
-    cycles, components, terms = joined
     residual, pieces = (part[core.within(window)] for part in tile or unwrap_tile(inputs, window, recipe))
     residual, heights = residual + float(TURN) * cycles[pieces], nearest_filled(inputs[2])[core.within(window)]
     phase = residual + trend_of(core, heights, recipe.trend) if recipe.trend else residual
@@ -122,7 +128,7 @@ def _dataset(inputs: Inputs, found: da.Array, recipe: Recipe, joined: Joined) ->
         "quality": (quality, {"flag_values": [GOOD, DOUBTFUL, NODATA], "flag_meanings": "good doubtful nodata"}),
     }
     count = max(int(part.max()) for part in joined.components)
-    summary: dict[str, Any] = {"format_version": FORMAT_VERSION, "components": count, "trusted_share": joined.share}
+    summary: Content = {"format_version": FORMAT_VERSION, "components": count, "trusted_share": joined.share}
     if recipe.trend and inputs.rate:
         *ramp, rate = (recipe.trend + joined.terms[1:]).tolist()
         summary |= {"ramp": ramp, "height_of_ambiguity": 2 * np.pi / rate}
