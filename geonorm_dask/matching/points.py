@@ -1,9 +1,8 @@
 """Matching two images at a list of points, over Dask blocks."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from geonorm_dask.core.blocks import Window, measure_patches
 from geonorm_dask.core.errors import GeonormError
@@ -19,7 +18,7 @@ _POINTS_AT_ONCE = 4096
 def match_points(
     reference: xr.DataArray,
     moving: xr.DataArray,
-    points: Any,
+    points: ArrayLike,
     *,
     size: int = 32,
     search: int = 8,
