@@ -1,8 +1,8 @@
 """The parameters that navigation fits, and the view that they describe."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
-from typing import Any
 
 import numpy as np
 
@@ -117,7 +117,7 @@ class ViewModel:
         return _root_mean(np.einsum("pai,ij,paj->p", slopes, covariance, slopes))
 
 
-def _root_mean(squares: Any) -> float:
+def _root_mean(squares: np.ndarray | Sequence[float]) -> float:
     return math.sqrt(float(np.mean(squares))) if len(squares) else 0.0
 
 

@@ -111,14 +111,16 @@ def _check_history(history: History | None, model: ViewModel, time: datetime | N
     history.check(navigation_from(model, None, "nominal", "none"))
 
 
-def _from_history(history: History, time: datetime, temperatures: Any, strict: bool) -> Navigation:
+def _from_history(
+    history: History, time: datetime, temperatures: Mapping[str, float] | None, strict: bool
+) -> Navigation:
     navigation = history.estimate(time, temperatures)
     if strict and navigation.status != "measured":
         raise GeonormError("The history has no measurement of this frame. Refused, because --strict was asked for.")
     return navigation
 
 
-def _hints(history: History, time: datetime, temperatures: Any) -> Hints:
+def _hints(history: History, time: datetime, temperatures: Mapping[str, float] | None) -> Hints:
     forecast = solution_of(history.predict(time, temperatures)) if history.can_predict(time) else None
     return Hints(forecast, history.map_errors(time))
 

@@ -4,19 +4,23 @@ import json
 import math
 from dataclasses import asdict, dataclass, field, fields, replace
 from datetime import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.figures import Displayed, new_figure
-from geonorm_dask.core.images import AnyImage, map_layers, with_history
+from geonorm_dask.core.images import AnyImage, AnyLayer, map_layers, with_history
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.metadata import raw_frame_of, with_geometry
 from geonorm_dask.geometry.sensors.disk.view import Pointing, Viewpoint
 from geonorm_dask.navigation.coast.matching import Coast, Landmark
 from geonorm_dask.navigation.limb.finding import Limb
 from geonorm_dask.navigation.model import FRAME_NAMES, POINTING_NAMES, Solution, ViewModel
 from geonorm_dask.navigation.raw import model_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 
@@ -99,7 +103,7 @@ class Navigation(Displayed):
         result.attrs[REPORT_KEY] = json.dumps(replace(self, landmarks=()).to_dict())
         return result
 
-    def _apply_to_layer(self, layer: Any) -> Any:
+    def _apply_to_layer(self, layer: AnyLayer) -> AnyLayer:
         raw = raw_frame_of(layer)
         if self.raw != bool(raw):
             raise GeonormError(
@@ -120,7 +124,7 @@ class Navigation(Displayed):
         view = model.view(solution_of(self).values)
         return with_geometry(layer, view.grid if self.pointing == Pointing() else view)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A figure of the landmarks on the globe, coloured by how far each is from the map."""
         axes = (figure := new_figure(7, 5)).subplots()
         middle = self.viewpoint.longitude if self.viewpoint else 0.0
@@ -135,7 +139,7 @@ class Navigation(Displayed):
         figure.colorbar(dots, label="miss, px")
         return figure
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Content:
         """The result in JSON's types, with a format version."""
         content = asdict(replace(self, landmarks=()))
         content |= {"time": self.time and self.time.isoformat(), "satellite_longitude": self.satellite_longitude}
@@ -143,7 +147,7 @@ class Navigation(Displayed):
         return {"format_version": FORMAT_VERSION, **json.loads(json.dumps(content))}
 
     @classmethod
-    def from_dict(cls, content: dict[str, Any]) -> "Navigation":
+    def from_dict(cls, content: Content) -> "Navigation":
         """The inverse of `to_dict`."""
         check_format_version("The navigation", content.get("format_version"), FORMAT_VERSION)
         values = {item.name: _frozen(content[item.name]) for item in fields(cls) if item.name in content}

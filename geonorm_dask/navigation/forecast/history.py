@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
-from typing import Any
 
 import numpy as np
 
@@ -226,7 +225,7 @@ def _days(times: Iterable[datetime]) -> np.ndarray:
     return np.array([(time - _EPOCH).total_seconds() / 86400 for time in times])
 
 
-def _readings(temperatures: Mapping[str, Any] | None) -> dict[str, float]:
+def _readings(temperatures: Mapping[str, float] | None) -> dict[str, float]:
     """A sensor that has dropped out reads NaN, and is left out."""
     return {str(name): float(value) for name, value in (temperatures or {}).items() if math.isfinite(value)}
 

@@ -7,7 +7,6 @@ along the limb, so correlating with it needs only the sector's mean profile acro
 import math
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -81,7 +80,9 @@ def _sectors(plane: LimbPlane, radius: float, shape: tuple[int, ...]) -> tuple[n
     return centres[inside], normals[inside], 2 * np.pi / length
 
 
-def _sample(pixels: np.ndarray, window: Window, job: Any) -> np.ndarray:
+def _sample(
+    pixels: np.ndarray, window: Window, job: tuple[np.ndarray, np.ndarray, np.ndarray, float, np.ndarray, bool]
+) -> np.ndarray:
     centres, normals, distances, curvature, lost, masked = job
     values = np.isfinite(pixels) if masked else pixels
     values = np.where(lost[:, None], np.nan, values) if lost.any() else values
