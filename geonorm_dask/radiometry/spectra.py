@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.io.tables.table import columns, read_table
@@ -12,7 +12,7 @@ from geonorm_dask.io.tables.table import columns, read_table
 #: Micrometres. A colour has this band unless the sensitivities give another.
 COLOURS = {"red": (0.62, 0.69), "green": (0.52, 0.59), "blue": (0.45, 0.52)}
 
-Sensitivities = Mapping[str, Any] | str | os.PathLike[str]
+Sensitivities = Mapping[str, ArrayLike] | str | os.PathLike[str]
 
 # Micrometres over which the spectra of the ground stay alike.
 _SMOOTHNESS = 0.25
@@ -41,14 +41,14 @@ def synthesis_weights(sensitivities: Sensitivities, known: list[str], wanted: st
     return np.linalg.solve(system, [*(likeness(name, wanted) for name in known), 1])[:-1]
 
 
-def _by_band(given: Sensitivities) -> Mapping[str, Any]:
+def _by_band(given: Sensitivities) -> Mapping[str, ArrayLike]:
     if isinstance(given, Mapping):
         return {str(name).lower(): value for name, value in given.items()}
     table = read_table(given, "sensitivities")
     return {name: columns(table, ("wavelength", name), ("um", None)).T for name in table if name != "wavelength"}
 
 
-def _curve(name: str, given: Any) -> tuple[np.ndarray, np.ndarray]:
+def _curve(name: str, given: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Even wavelengths in micrometres, and weights that add up to one."""
     try:
         pair = np.asarray(given, np.float64)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -12,7 +12,8 @@ import xarray as xr
 from geonorm_dask.core.blocks import Window, map_tiles
 from geonorm_dask.core.compiling import kernel
 from geonorm_dask.core.errors import GeonormError, warn
-from geonorm_dask.core.images import STORAGE_KEYS, bands, check_image, decoded, lazy_pixels, with_history
+from geonorm_dask.core.images import STORAGE_KEYS, Image, bands, check_image, decoded, lazy_pixels, with_history
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 
 # Relative to the median detector.
@@ -44,7 +45,7 @@ class DetectorCalibration:
         result.encoding = {key: value for key, value in counts.encoding.items() if key not in STORAGE_KEYS}
         return with_history(result, "two-point calibration")
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Content:
         """A summary in JSON's types."""
         return {"detectors": self.gain.size, "failed": int(self.failed.sum())}
 
@@ -59,7 +60,17 @@ def _for_rows(values: np.ndarray, counts: xr.DataArray) -> np.ndarray:
     return np.tile(values, counts.shape[-2] // values.shape[-1])
 
 
-def _stacked(image: Any) -> xr.DataArray:
+class _Fusion(NamedTuple):
+    """A block of the output, and the window of the counts under it."""
+
+    block: Window
+    window: Window
+    places: np.ndarray
+    quality: np.ndarray
+    factor: int
+
+
+def _stacked(image: Image) -> xr.DataArray:
     """A dataset's bands are the rows of one array."""
     check_image(image)
     if isinstance(image, xr.DataTree):
@@ -111,7 +122,7 @@ def calibrate_detectors(
     return DetectorCalibration(gain, first - gain * low, np.abs(gain) * np.maximum(noise, usual_noise / 3))
 
 
-def _statistics(view: Any, period: int | None) -> tuple[np.ndarray, np.ndarray]:
+def _statistics(view: Image, period: int | None) -> tuple[np.ndarray, np.ndarray]:
     values = np.asarray(_stacked(view), np.float64)
     if values.shape[-1] < 2:
         raise GeonormError("A reference view needs two or more samples of each detector.")
@@ -171,16 +182,16 @@ def fuse_rows(
 def _fuse(pixels: da.Array, places: np.ndarray, quality: np.ndarray, factor: int) -> da.Array:
     lowest, highest = places.min(axis=0), places.max(axis=0)
 
-    def job(block: Window) -> tuple[list[Window], Any]:
+    def job(block: Window) -> tuple[list[Window], _Fusion]:
         top, bottom = math.floor(block.top / factor - highest[0]) - 2, math.ceil(block.bottom / factor - lowest[0]) + 2
         window = Window(top, bottom, block.left - math.ceil(highest[1]), block.right - math.floor(lowest[1]) + 1)
         window = window.intersection(Window.whole(pixels.shape))
-        return [window], (block, window, places, quality[:, window.top : window.bottom], factor)
+        return [window], _Fusion(block, window, places, quality[:, window.top : window.bottom], factor)
 
     return map_tiles("fuse-rows", [pixels], _fuse_block, job, (pixels.shape[1] * factor, pixels.shape[2]))
 
 
-def _fuse_block(pixels: np.ndarray, job: tuple[Any, ...]) -> np.ndarray:
+def _fuse_block(pixels: np.ndarray, job: _Fusion) -> np.ndarray:
     block, window, places, quality, factor = job
     out = np.empty(block.shape, pixels.dtype)
     _weigh(np.ascontiguousarray(pixels), places, quality, factor, block.top, block.left, window.top, window.left, out)

@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask.array as da
 import numpy as np
@@ -12,12 +12,16 @@ import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.figures import Displayed, new_figure
-from geonorm_dask.core.images import AnyImage, bands, map_layers, with_history
+from geonorm_dask.core.images import AnyImage, AnyLayer, Image, bands, map_layers, with_history
 from geonorm_dask.core.planes import map_planes, planes
+from geonorm_dask.core.types import Content
 from geonorm_dask.io.remote.downloads import local_file
 from geonorm_dask.radiometry.stripes import corrections_file
 from geonorm_dask.radiometry.stripes.defects import FLAGS
 from geonorm_dask.radiometry.stripes.responses import Response, corrected
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_PLOTTED = 12
 
@@ -51,7 +55,7 @@ class Corrections(Displayed):
 
         return map_layers(map_planes(data, flags, others=False), _as_flags)
 
-    def _response(self, image: Any, name: str, pixels: da.Array, lasting: bool) -> Response:
+    def _response(self, image: Image, name: str, pixels: da.Array, lasting: bool) -> Response:
         lone = len(self._responses) == 1 and len(list(planes(image))) == 1
         if not lone and name not in self._responses:
             raise GeonormError(f"There are no corrections for {name!r}, only for {', '.join(self._responses)}.")
@@ -82,7 +86,7 @@ class Corrections(Displayed):
             columns["gain"] = columns["gain"] + drift.mean(axis=1) / (centre or 1)
         return xr.Dataset({name: ("line", values) for name, values in columns.items()}, attrs={"brightness": centre})
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Each band's offsets, gains and defects by line."""
         names = [name for name, response in self._responses.items() if response.changes] or list(self._responses)
         names = names[:_MOST_PLOTTED]
@@ -96,7 +100,7 @@ class Corrections(Displayed):
                 axes.set(xlabel=(response.direction or "rows")[:-1], ylabel=label, title=name)
         return figure
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Content:
         """A summary in JSON's types. `save` stores the numbers."""
         return {"method": self.method, "bands": {name: _summary(item) for name, item in self._responses.items()}}
 
@@ -112,7 +116,7 @@ class Corrections(Displayed):
         return cls(*corrections_file.read(local_file(path)))
 
 
-def _as_flags(layer: Any) -> Any:
+def _as_flags(layer: AnyLayer) -> AnyLayer:
     layer = layer.copy(deep=False)
     for band in [layer] if isinstance(layer, xr.DataArray) else [layer[band.name] for band in bands(layer)]:
         kept = {"channel": band.attrs["channel"]} if "channel" in band.attrs else {}
@@ -121,7 +125,7 @@ def _as_flags(layer: Any) -> Any:
     return layer
 
 
-def _summary(response: Response) -> dict[str, Any]:
+def _summary(response: Response) -> Content:
     lines = {(defect.kind, defect.direction, defect.line) for defect in response.defects}
     return {
         "destriped": response.terms is not None or response.knots is not None,
@@ -136,12 +140,12 @@ def _summary(response: Response) -> dict[str, Any]:
     }
 
 
-def describe(summary: dict[str, Any]) -> str:
+def describe(summary: Content) -> str:
     """`Corrections.to_dict` in words, a line for each band."""
     return "\n".join(f"{name}: {_describe_band(band)}" for name, band in summary["bands"].items())
 
 
-def _describe_band(band: dict[str, Any]) -> str:
+def _describe_band(band: Content) -> str:
     parts = ["no significant stripes"]
     if band["destriped"]:
         kind = f"stripes along {band['stripes']}" + (f", period {band['period']}" if band["period"] else "")

@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -48,11 +47,11 @@ def read(path: Path) -> tuple[str, dict[str, Response]]:
     if tree.attrs.get("content") != _CONTENT:
         raise GeonormError(f"{path} holds no corrections. Write them with --save-corrections or Corrections.save.")
     check_format_version(str(path), tree.attrs.get("format_version"), FORMAT_VERSION)
-    groups = [tree[f"band_{number}"] for number in range(1, len(tree.children) + 1)]
+    groups = [tree.children[f"band_{number}"] for number in range(1, len(tree.children) + 1)]
     return tree.attrs["method"], {group.attrs["name"]: _response(group) for group in groups}
 
 
-def _response(group: Any) -> Response:
+def _response(group: xr.DataTree) -> Response:
     fields = json.loads(group.attrs["response"]) | {name: array.values for name, array in group.data_vars.items()}
     fields["defects"] = tuple(
         Defect._make([*rest, np.nan if value is None else value]) for *rest, value in fields["defects"]

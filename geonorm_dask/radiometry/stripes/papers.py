@@ -3,8 +3,9 @@
 Each is evaluated at knots that are anchored to the image, half an aperture apart, and smoothly between them.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -51,7 +52,26 @@ def by_paper(pixels: da.Array, response: Response, method: str, aperture: Apertu
     return replace(response, knots=knots.astype(np.float32), spacing=float(spacing), in_gain=in_gain)
 
 
-def _measure(pixels: da.Array, response: Response, measure: Any, lines: int, samples: int, options: Any) -> list[Any]:
+class _Measuring(NamedTuple):
+    """`own` and `outer` count in lines and samples, and `options` go to `measure` after them."""
+
+    measure: Callable[..., np.ndarray]
+    own: Window
+    outer: Window
+    turned: bool
+    held: tuple[float, ...]
+    repairs: Repairs
+    options: tuple[object, ...]
+
+
+def _measure(
+    pixels: da.Array,
+    response: Response,
+    measure: Callable[..., np.ndarray],
+    lines: int,
+    samples: int,
+    options: tuple[object, ...],
+) -> list[np.ndarray]:
     """For each stretch of samples, the results of all lines."""
     turned = response.direction == "columns"
     (count, length), repairs = pixels.shape[:: -1 if turned else 1], Repairs.of(response.defects, None)
@@ -61,15 +81,17 @@ def _measure(pixels: da.Array, response: Response, measure: Any, lines: int, sam
             own = Window(top, min(top + BLOCK_SIDE, count), left, min(left + BLOCK_SIDE, length))
             outer = Window(own.top - lines, own.bottom + lines, own.left - samples, own.right + samples)
             window = outer.transposed if turned else outer
-            jobs.append((window, (measure, own, outer, turned, response.held, repairs.near(window, 0), options)))
+            jobs.append(
+                (window, _Measuring(measure, own, outer, turned, response.held, repairs.near(window, 0), options))
+            )
     results = measure_windows("aperture", pixels, _measure_tile, jobs)
     return [np.concatenate(results[first : first + len(tops)]) for first in range(0, len(results), len(tops))]
 
 
-def _measure_tile(pixels: np.ndarray, window: Window, job: tuple[Any, ...]) -> np.ndarray:
+def _measure_tile(pixels: np.ndarray, window: Window, job: _Measuring) -> np.ndarray:
     measure, own, outer, turned, held, repairs, options = job
     values = blanked(pixels.astype(np.float32), window, repairs)
-    values[np.isin(values, np.float32(held)) | np.isinf(values)] = np.nan
+    values[np.isin(values, np.array(held, np.float32)) | np.isinf(values)] = np.nan
     return np.asarray(measure(np.ascontiguousarray(values.T) if turned else values, own, outer, *options))
 
 

@@ -4,7 +4,6 @@ Stripes differ from line to line, so only such a value can cover a patch that sp
 """
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
@@ -16,13 +15,17 @@ _FILL_SHARE = 0.01
 _LEAST_CORNERS = 4
 
 
-def tile_plateaus(pixels: np.ndarray) -> tuple[Counter[Any], np.ndarray]:
+#: How often a value was "flat" over a patch, or the "low" or "high" end; and the number of "patches".
+Tallies = Counter[tuple[str, float]]
+
+
+def tile_plateaus(pixels: np.ndarray) -> tuple[Tallies, np.ndarray]:
     """A tile's tallies for `held_values`, and its lowest and highest value if they are clipped, or else NaN."""
     rows, columns = (np.arange(0, size - _PATCH + 1, _PATCH_STEP) for size in pixels.shape)
     inside = np.arange(_PATCH)
     patches = pixels[(rows[:, None] + inside)[:, None, :, None], (columns[:, None] + inside)[None, :, None, :]]
     flat = patches[(patches == patches[:, :, :1, :1]).all(axis=(2, 3)), 0, 0]
-    tallies: Counter[Any] = Counter(("flat", value) for value in flat.tolist())
+    tallies: Tallies = Counter(("flat", value) for value in flat.tolist())
     tallies["patches", 0.0] = rows.size * columns.size
     ends = np.array([np.fmin.reduce(pixels, axis=None), np.fmax.reduce(pixels, axis=None)])
     corners = np.array(_count_corners(np.ascontiguousarray(pixels), ends))
@@ -32,12 +35,12 @@ def tile_plateaus(pixels: np.ndarray) -> tuple[Counter[Any], np.ndarray]:
     return tallies, np.where(corners >= _LEAST_CORNERS, ends, np.nan).astype(np.float32)
 
 
-def held_values(tallies: Counter[Any]) -> tuple[float, ...]:
+def held_values(tallies: Tallies) -> tuple[float, ...]:
     """The image's extremes if they are clipped, and its fill."""
-    held: set[Any] = set()
+    held: set[float] = set()
     for name, extreme in (("low", min), ("high", max)):
         value = extreme((value for kind, value in tallies if kind == name), default=None)
-        if tallies[name, value] >= _LEAST_CORNERS:
+        if value is not None and tallies[name, value] >= _LEAST_CORNERS:
             held.add(value)
     count, value = max(((count, value) for (kind, value), count in tallies.items() if kind == "flat"), default=(0, 0))
     if count > max(_FILL_SHARE * tallies["patches", 0.0], 2):

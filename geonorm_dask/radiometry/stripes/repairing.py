@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.compiling import kernel
+from geonorm_dask.core.types import Slices
 from geonorm_dask.radiometry.stripes.defects import FLAGS, Defect
 from geonorm_dask.radiometry.stripes.impulses import TALLEST, remove_impulses
 
@@ -58,7 +58,7 @@ class Repairs:
         return Window(block.top - up, block.bottom + down, block.left - back, block.right + on)
 
 
-def _bad_pixels(raw: np.ndarray, window: Window, repairs: Repairs) -> Iterator[tuple[int, int, Any, np.ndarray]]:
+def _bad_pixels(raw: np.ndarray, window: Window, repairs: Repairs) -> Iterator[tuple[int, int, Slices, np.ndarray]]:
     """For each defect in the window: its flag, whether it is a column, its index, and which pixels there are bad."""
     for (*box, flag, turned), value in zip(repairs.places.tolist(), repairs.values, strict=True):
         if (place := Window(*box).intersection(window)).size:
@@ -86,7 +86,7 @@ def repair(raw: np.ndarray, even: np.ndarray, window: Window, repairs: Repairs) 
         pixels = cleaned
     # Rows come first, and columns then mend the crossings.
     for turned in (0, 1):
-        lines = [(index[1 + turned], index[2 - turned], bad.ravel()) for _, way, index, bad in parts if way == turned]
+        lines = [(box[turned], box[1 - turned], bad.ravel()) for _, way, (_, *box), bad in parts if way == turned]
         view, marks = (pixels.T, flags.T) if turned else (pixels, flags)
         filled = [_across(view, line.start, samples.start, bad) for line, samples, bad in lines]
         for (line, samples, _), values in zip(lines, filled, strict=True):

@@ -7,7 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -17,7 +17,7 @@ from geonorm_dask.core.compiling import summing_kernel
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.radiometry.stripes.impulses import sample_impulses
 from geonorm_dask.radiometry.stripes.lines import Layout
-from geonorm_dask.radiometry.stripes.plateaus import held_values, tile_plateaus
+from geonorm_dask.radiometry.stripes.plateaus import Tallies, held_values, tile_plateaus
 from geonorm_dask.radiometry.stripes.shifts import REACH, likeness
 
 #: Samples over which the scene's roughness is judged. A cell is a whole number of these runs.
@@ -74,11 +74,11 @@ def survey(pixels: da.Array, layouts: Sequence[Layout], sideways: bool = False) 
     tables = [_empty_tables(layout, (height, width)) for layout in layouts]
     shares = [[_part(table, tile) for table in tables] for tile in squares]
     jobs = [(_reach(tile, parts), (tile, parts, sideways)) for tile, parts in zip(squares, shares, strict=True)]
-    plateaus: Counter[Any] = Counter()
+    plateaus: Tallies = Counter()
     impulses, sampled, alike = [], 0, np.zeros((height - 1, 2 * REACH + 2), np.float32)
     for tile, parts, result in zip(squares, shares, measure_windows("survey", pixels, _measure, jobs), strict=True):
         sums, flats, (heights, count), products = result
-        if sideways:
+        if products is not None:
             alike[tile.top :][: len(products)] += products
         for table, part, found in zip(tables, parts, sums, strict=True):
             _store(table, _turned(tile, part.turned), part, *found)
@@ -127,7 +127,14 @@ def _store(tables: Tables, own: Window, part: _Part, pairs: np.ndarray, lines: n
     tables.level[own.top : own.bottom, cells], tables.texture[own.top : own.bottom, cells] = lines
 
 
-def _measure(pixels: np.ndarray, window: Window, job: tuple[Window, list[_Part], bool]) -> tuple[Any, ...]:
+class _Measured(NamedTuple):
+    sums: list[tuple[np.ndarray, np.ndarray]]
+    plateaus: Tallies
+    impulses: tuple[np.ndarray, int]
+    likeness: np.ndarray | None
+
+
+def _measure(pixels: np.ndarray, window: Window, job: tuple[Window, list[_Part], bool]) -> _Measured:
     tile, parts, sideways = job
     pixels = np.array(pixels, np.float32, copy=None, order="C")
     inner = pixels[tile.within(window)]
@@ -147,7 +154,7 @@ def _measure(pixels: np.ndarray, window: Window, job: tuple[Window, list[_Part],
     impulses, sampled = sample_impulses(pixels, Window(*np.subtract(tile, [window.top] * 2 + [window.left] * 2)))
     rows = pixels[tile._replace(bottom=tile.bottom + 1).within(window)]
     products = likeness(rows, math.sqrt(10 * _least_roughness(rows))) if sideways else None
-    return sums, flats, (impulses + np.array([window.top, window.left, 0]), sampled), products
+    return _Measured(sums, flats, (impulses + np.array([window.top, window.left, 0]), sampled), products)
 
 
 def _least_roughness(lines: np.ndarray) -> float:
