@@ -1,15 +1,21 @@
 """Plots of a co-registration and of a registration."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from geonorm_dask.core.figures import new_figure
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from geonorm_dask.registration.bands.result import Coregistration
+    from geonorm_dask.registration.scenes.result import Registration
+
 _MOST_POINTS, _MOST_ARROWS = 6000, 2500
 
 
-def draw_band(found: Any, name: str) -> Any:
+def draw_band(found: "Coregistration", name: str) -> "Figure":
     figure = new_figure(10.5, 6.5)
     axes = figure.subplot_mosaic([["map", "down"], ["map", "right"], ["map", "checks"]], width_ratios=(2, 3))
     ties, checks = found.tie_points(name), found.check_points(name)
@@ -31,7 +37,7 @@ def draw_band(found: Any, name: str) -> Any:
     return figure
 
 
-def draw_registration(found: Any, expected: np.ndarray) -> Any:
+def draw_registration(found: "Registration", expected: np.ndarray) -> "Figure":
     figure = new_figure(10.5, 5.5)
     (points, accuracy), ties = figure.subplots(1, 2), found.tie_points().to_dataframe()
     ties = ties[ties.reason != "no data"]

@@ -1,12 +1,18 @@
 """Tie points between two images."""
 
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.matching.directions import ACCEPTED, REASONS
+
+
+class Locator(Protocol):
+    """A shift or a correction: where it puts pixels."""
+
+    def locate(self, rows: np.ndarray, columns: np.ndarray, /) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 class Points(NamedTuple):
@@ -35,7 +41,7 @@ class Points(NamedTuple):
     def chosen(self, which: np.ndarray) -> "Points":
         return Points(*(column[which] for column in self))
 
-    def misses(self, shift: Any) -> np.ndarray:
+    def misses(self, shift: Locator) -> np.ndarray:
         return np.asarray(self.targets - np.transpose(shift.locate(*self.places.T)))
 
     def tally(self) -> dict[str, int]:

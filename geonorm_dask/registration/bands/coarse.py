@@ -1,7 +1,6 @@
 """The top of the pyramid: offsets of up to thousands of pixels, from a few patches of reduced images."""
 
 import math
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -76,7 +75,9 @@ def _patches(shape: tuple[int, ...], factor: int) -> list[Window]:
     ]
 
 
-def _search(patch: np.ndarray, pixels: np.ndarray, job: tuple[Any, ...]) -> tuple[float, float, float]:
+def _search(
+    patch: np.ndarray, pixels: np.ndarray, job: tuple[Window, Window, BandShift, int, int]
+) -> tuple[float, float, float]:
     """The patch's shift, in reduced pixels, and its peak's height; or no height."""
     frame, source, shift, factor, theirs = job
     places = np.array(

@@ -1,13 +1,12 @@
 """`coregister`."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import Image, band_positions, decoded, is_measurement, lazy_pixels
 from geonorm_dask.core.stacks import named_bands
+from geonorm_dask.core.types import TableSource
 from geonorm_dask.io.tables.table import columns, read_table
 from geonorm_dask.registration.bands.measuring import MODELS, Alignment, Settings, align
 from geonorm_dask.registration.bands.pair import Pair
@@ -27,7 +26,7 @@ def coregister(
     search: int = 1024,
     relief: int = 16,
     tolerance: float = 0.5,
-    rates: Any = None,
+    rates: TableSource | None = None,
 ) -> Coregistration:
     """Measure how each band of a strip lies against its base band. Computes, in three or four passes.
 
@@ -98,7 +97,7 @@ def _check_bands(bands: dict[str, xr.DataArray]) -> None:
             raise GeonormError(f"Band {name} has {band.shape} pixels, and matching needs {_LEAST_SIDE} each way.")
 
 
-def _rates(given: Any, count: int) -> np.ndarray:
+def _rates(given: TableSource, count: int) -> np.ndarray:
     # Each column's scale is fitted, so its unit does not matter.
     lines, *angles = columns(read_table(given, "table of rates"), ("line", "roll", "pitch"), blanks=False).T
     if not (len(lines) > 1 and np.isfinite([lines, *angles]).all() and (np.diff(lines) > 0).all()):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import dask.array as da
 import numpy as np
@@ -20,6 +20,9 @@ _ROWS_AT_ONCE = 32
 # Tiles in one graph, so that neither it nor its results grow with the strip.
 _TILES_AT_ONCE = 256
 
+Options = TypeVar("Options")
+Found = TypeVar("Found")
+
 
 @dataclass(frozen=True, eq=False)
 class Pair:
@@ -28,8 +31,8 @@ class Pair:
     name: str
 
     def measure(
-        self, label: str, measure: Callable[["Tile", Any], Any], shift: BandShift, halo: int, options: Any
-    ) -> Iterator[tuple[Window, Any]]:
+        self, label: str, measure: Callable[["Tile", Options], Found], shift: BandShift, halo: int, options: Options
+    ) -> Iterator[tuple[Window, Found]]:
         """Computes `measure(tile, options)` for each tile that both bands cover. Tiles are anchored to the base."""
         squares = tiles(self.base.shape)
         for first in range(0, len(squares), _TILES_AT_ONCE):
@@ -47,7 +50,11 @@ class Pair:
         return (own, frame, source, part) if min(source.shape) >= 8 else None
 
 
-def _run(base: np.ndarray, moving: np.ndarray, job: tuple[Any, ...]) -> Any:
+def _run(
+    base: np.ndarray,
+    moving: np.ndarray,
+    job: tuple[Callable[["Tile", Options], Found], Options, Window, Window, Window, BandShift],
+) -> Found:
     measure, options, own, frame, source, shift = job
     scales = np.array(shift.scales)
     base, moving = (

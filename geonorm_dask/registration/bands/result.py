@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,7 @@ from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.figures import Displayed
 from geonorm_dask.core.images import (
     AnyImage,
+    Image,
     decoded,
     holds_classes,
     is_measurement,
@@ -19,9 +20,10 @@ from geonorm_dask.core.images import (
     with_history,
 )
 from geonorm_dask.core.stacks import map_bands, named_bands
+from geonorm_dask.core.types import Content, CrsLike, GridRequest, Like, Resolution
 from geonorm_dask.geometry.mapping import reprojection
 from geonorm_dask.geometry.metadata import scans_of, source_geometry, with_geometry
-from geonorm_dask.geometry.output_grids import Resolution, grid_like
+from geonorm_dask.geometry.output_grids import grid_like
 from geonorm_dask.geometry.sensors.swath.shifting import shifted_swath
 from geonorm_dask.registration.bands.measuring import Alignment
 from geonorm_dask.registration.bands.scanners import with_channels_moved
@@ -30,6 +32,9 @@ from geonorm_dask.warping.engines.base import Engine
 from geonorm_dask.warping.engines.shifts import ChainedWarp, ShiftWarp
 from geonorm_dask.warping.kernels.filters import METHODS
 from geonorm_dask.warping.warping import RESAMPLING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +52,7 @@ class Coregistration(Displayed):
         check_choice("moving band", band, self._alignments)
         return self._alignments[band]
 
-    def locate(self, band: str, rows: Any, columns: Any) -> tuple[np.ndarray, np.ndarray]:
+    def locate(self, band: str, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of a band that show these pixels of the base band."""
         return self._of(band).shift.locate(rows, columns)
 
@@ -64,9 +69,9 @@ class Coregistration(Displayed):
     def apply(
         self,
         data: AnyImage,
-        like: Any = None,
+        like: Like | None = None,
         *,
-        crs: Any = None,
+        crs: CrsLike | None = None,
         resolution: Resolution = None,
         bounds: Sequence[float] | None = None,
         resampling: str = "auto",
@@ -77,14 +82,18 @@ class Coregistration(Displayed):
         whose scans overlap keeps its pixels and gets a corrected instrument, unless a grid is given.
         """
         check_choice("resampling", resampling, RESAMPLING)
-        grid: dict[str, Any] = {"like": like, "crs": crs, "resolution": resolution, "bounds": bounds}
+        grid: GridRequest = {"like": like, "crs": crs, "resolution": resolution, "bounds": bounds}
         mapped, step = (
             any(value is not None for value in grid.values()),
             f"coregister to {self.base}, model {self.model}",
         )
         if self._offsets:
             result = with_history(with_channels_moved(data, self._offsets), step)
-            return warp(result, **grid, resampling=resampling) if mapped else result
+            return (
+                warp(result, like, crs=crs, resolution=resolution, bounds=bounds, resampling=resampling)
+                if mapped
+                else result
+            )
         base = self._checked_base(data)
         target = warp(base, **grid) if mapped else base
         swath = source_geometry(base).mesh if mapped else None
@@ -112,7 +121,7 @@ class Coregistration(Displayed):
 
         return with_history(map_bands(data, move, target), step)
 
-    def _checked_base(self, image: Any) -> xr.DataArray:
+    def _checked_base(self, image: Image) -> xr.DataArray:
         found = named_bands(image)
         if self.base not in found:
             raise GeonormError(f"The image lacks the base band {self.base}, whose grid the others are to take.")
@@ -126,13 +135,13 @@ class Coregistration(Displayed):
                 )
         return found[self.base]
 
-    def plot(self, band: str | None = None) -> Any:
+    def plot(self, band: str | None = None) -> "Figure":
         """A figure of a band's tie points and check points; by default the first moving band's."""
         from geonorm_dask.registration.plots import draw_band
 
         return draw_band(self, band or next(iter(self._alignments)))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Content:
         """A summary in JSON's types."""
         bands = {name: _summary(found) for name, found in self._alignments.items()}
         for name, (along, across) in self._offsets.items():
@@ -148,7 +157,7 @@ def check_residuals(found: Alignment) -> np.ndarray:
     return np.asarray(np.hypot(*(found.checks.targets - found.checks.places)[found.checks.accepted].T))
 
 
-def _summary(found: Alignment) -> dict[str, Any]:
+def _summary(found: Alignment) -> Content:
     used, residuals = found.points.chosen(found.points.accepted), check_residuals(found)
     figures = (np.sqrt(np.mean(residuals**2)), *np.quantile(residuals, [0.5, 0.95])) if residuals.size else ()
     return {
@@ -163,7 +172,7 @@ def _summary(found: Alignment) -> dict[str, Any]:
     }
 
 
-def _describe(band: dict[str, Any]) -> str:
+def _describe(band: Content) -> str:
     (down, right), ties, checks = band["offset"], band["tie_points"], band["check_pixels"]
     text = f"{down:+.1f} px down, {right:+.1f} right; {ties['accepted']} of {sum(ties.values())} tie points"
     return text + (f"; {band['check_points']} check points miss by {checks['rms']:.2f} px RMS" if checks else "")

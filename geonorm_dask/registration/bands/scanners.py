@@ -1,13 +1,12 @@
 """Channels of a scanner whose scans overlap. No one mapping joins them, so the focal plane is mended instead."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import AnyImage, decoded, lazy_pixels, map_layers
+from geonorm_dask.core.images import AnyImage, AnyLayer, decoded, lazy_pixels, map_layers
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.metadata import (
@@ -67,7 +66,7 @@ def align_channel(
 
 
 def with_channels_moved(image: AnyImage, offsets: dict[str, tuple[float, float]]) -> AnyImage:
-    def move(layer: Any) -> Any:
+    def move(layer: AnyLayer) -> AnyLayer:
         return with_geometry(layer, _moved(frame, offsets)) if (frame := raw_frame_of(layer)) else layer
 
     return map_layers(image, move)

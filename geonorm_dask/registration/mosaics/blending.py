@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -77,7 +76,7 @@ def _depth(valid: np.ndarray, feather: int) -> np.ndarray:
     return np.asarray(np.minimum(ndimage.distance_transform_edt(valid) / feather, 1), np.float32)
 
 
-def _blend(new: np.ndarray, old: np.ndarray, job: tuple[Any, ...]) -> list[np.ndarray]:
+def _blend(new: np.ndarray, old: np.ndarray, job: tuple[tuple[int, float], int]) -> list[np.ndarray]:
     (number, date), feather = job
     inner, fresh = np.s_[..., feather:-feather, feather:-feather], np.isfinite(new).all(axis=0)
     if not fresh[inner].any():

@@ -1,11 +1,11 @@
 """`update_mosaic`."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import date
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -18,10 +18,11 @@ from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import Image, decoded, is_measurement, lazy_pixels
 from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.core.times import parse_time
+from geonorm_dask.core.types import Content, CrsLike, HeightSource, Resolution, TerrainRequest
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import grid_of, invertible_geometry, on_other_grids, read_geometry
-from geonorm_dask.geometry.output_grids import Resolution, grid_like
+from geonorm_dask.geometry.output_grids import grid_like
 from geonorm_dask.io.formats.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic, is_mosaic
 from geonorm_dask.io.remote.location import local_path
 from geonorm_dask.io.writers.staging import check_destination, staged
@@ -43,7 +44,7 @@ class _Settings(NamedTuple):
     accuracy: float | None
     brightness: bool
     feather: int
-    heights: dict[str, Any]
+    heights: TerrainRequest
 
 
 def update_mosaic(
@@ -51,17 +52,17 @@ def update_mosaic(
     scene: Image,
     *,
     name: str | None = None,
-    cloud_mask: xr.DataArray | None = None,
+    cloud_mask: Image | None = None,
     accuracy: float | None = None,
     model: str = "auto",
     brightness: bool = True,
     feather: int = 32,
-    crs: Any = None,
+    crs: CrsLike | None = None,
     resolution: Resolution = None,
     bounds: Sequence[float] | None = None,
-    dem: Any = None,
-    geoid: Any = None,
-) -> dict[str, Any]:
+    dem: HeightSource | None = None,
+    geoid: HeightSource | None = None,
+) -> Content:
     """Register a scene to a mosaic and lay it in, or start a mosaic with it. Computes. It is all or nothing.
 
     Parameters
@@ -133,7 +134,7 @@ def _locked(path: Path) -> Iterator[None]:
         yield
 
 
-def _clear_bands(scene: Image, mask: xr.DataArray | None) -> dict[str, xr.DataArray]:
+def _clear_bands(scene: Image, mask: Image | None) -> dict[str, xr.DataArray]:
     found = {}
     for name, band in named_bands(scene).items():
         if is_measurement(band):
@@ -148,7 +149,7 @@ def _clear_bands(scene: Image, mask: xr.DataArray | None) -> dict[str, xr.DataAr
     return {name.replace("/", "_"): band for name, band in found.items()}
 
 
-def _cloud_over(band: xr.DataArray, mask: xr.DataArray) -> da.Array:
+def _cloud_over(band: xr.DataArray, mask: Image) -> da.Array:
     mask = decoded(next(iter(named_bands(mask).values())))
     if on_other_grids(band, mask):
         return abs(lazy_pixels(warp(mask, band, resampling="nearest")))
@@ -172,11 +173,11 @@ def _fingerprint(bands: dict[str, xr.DataArray]) -> str:
     return digest.hexdigest()
 
 
-def _digest(pixels: np.ndarray, *_: Any) -> bytes:
+def _digest(pixels: np.ndarray, *_: object) -> bytes:
     return xxhash.xxh3_128_digest(np.where(np.isfinite(pixels), pixels, np.inf).astype("<f4").tobytes())
 
 
-def _add(mosaic: Mosaic, bands: dict[str, xr.DataArray], record: dict[str, Any], settings: _Settings) -> dict[str, Any]:
+def _add(mosaic: Mosaic, bands: dict[str, xr.DataArray], record: Content, settings: _Settings) -> Content:
     scenes, names = mosaic.content["scenes"], mosaic.content["bands"]
     if same := next((item for item in scenes if item["fingerprint"] == record["fingerprint"]), None):
         return {**same, "status": "unchanged"}
@@ -231,7 +232,9 @@ def _accuracy_where_valid(found: Registration, band: xr.DataArray) -> float:
     return float(np.quantile(found.accuracy(some).values[valid if valid.any() else ...], 0.95))
 
 
-def _placing(mosaic: Mosaic, band: xr.DataArray, settings: _Settings) -> tuple[Any, Grid, dict[str, Any] | None]:
+def _placing(
+    mosaic: Mosaic, band: xr.DataArray, settings: _Settings
+) -> tuple[Callable[..., xr.DataArray], Grid, Content | None]:
     """A function that puts a band on a grid, a grid that covers the result, and the registration's summary."""
     try:
         if mosaic.extent:

@@ -1,7 +1,6 @@
 """`register`."""
 
 from dataclasses import replace
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -18,6 +17,7 @@ from geonorm_dask.core.images import (
     storage_keys,
 )
 from geonorm_dask.core.stacks import named_bands
+from geonorm_dask.core.types import HeightSource
 from geonorm_dask.geometry.earth.crs import to_wkt
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.interface import Geometry
@@ -52,8 +52,8 @@ def register(
     band: str | int | None = None,
     reference_band: str | int | None = None,
     search: int | None = None,
-    dem: Any = None,
-    geoid: Any = None,
+    dem: HeightSource | None = None,
+    geoid: HeightSource | None = None,
 ) -> Registration:
     """Measure where an image truly lies, against a reference. Computes, and reads only the overlap of the reference.
 

@@ -4,19 +4,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.figures import Displayed
-from geonorm_dask.core.images import AnyImage, map_layers, pixel_shape, with_history
+from geonorm_dask.core.images import AnyImage, AnyLayer, map_layers, pixel_shape, with_history
+from geonorm_dask.core.types import Content, CrsLike, Like, Resolution
 from geonorm_dask.geometry.correction import CorrectedModel, Correction, Surface
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import grid_of, read_geometry, source_geometry, with_geometry
-from geonorm_dask.geometry.output_grids import Resolution, choose_grid
+from geonorm_dask.geometry.output_grids import choose_grid
 from geonorm_dask.geometry.spare_rpc import spare_rpc
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes.maps import on_grid
@@ -26,6 +27,9 @@ from geonorm_dask.warping.kernels.filters import CUBIC
 from geonorm_dask.warping.sources import Source
 from geonorm_dask.warping.terrain import Terrain
 from geonorm_dask.warping.warping import RESAMPLING, warp_layer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # The paper calls an image undistorted if an affine places all of it within a pixel.
 _DISTORTED_PIXELS = 1.0
@@ -53,9 +57,9 @@ class Registration(Displayed):
     def apply(
         self,
         data: AnyImage,
-        like: Any = None,
+        like: Like | None = None,
         *,
-        crs: Any = None,
+        crs: CrsLike | None = None,
         resolution: Resolution = None,
         bounds: Sequence[float] | None = None,
         resampling: str = "auto",
@@ -68,7 +72,7 @@ class Registration(Displayed):
         check_choice("resampling", resampling, RESAMPLING)
         grid = self._output(like, crs, resolution, bounds)
 
-        def move(layer: Any) -> Any:
+        def move(layer: AnyLayer) -> AnyLayer:
             layer = self._placed(layer)
             if self._sensor:
                 layer = self._sensor.on(layer)
@@ -79,14 +83,20 @@ class Registration(Displayed):
 
         return with_history(map_layers(data, move), f"register, model {self.model}")
 
-    def _output(self, like: Any = None, crs: Any = None, resolution: Any = None, bounds: Any = None) -> Grid:
+    def _output(
+        self,
+        like: Like | None = None,
+        crs: CrsLike | None = None,
+        resolution: Resolution = None,
+        bounds: Sequence[float] | None = None,
+    ) -> Grid:
         if all(value is None for value in (like, crs, resolution, bounds)):
             return self._grid
         if self._unplaced:
             raise GeonormError("The reference has no map grid, so the result can only have its pixels.")
         return choose_grid(self._grid, like, crs, resolution, bounds)
 
-    def _placed(self, layer: Any) -> Any:
+    def _placed(self, layer: AnyLayer) -> AnyLayer:
         if self._assumed is not None:
             if pixel_shape(layer) != self._assumed.shape:
                 raise GeonormError(
@@ -99,7 +109,7 @@ class Registration(Displayed):
             raise GeonormError("The image is not placed in the same way as the one that was registered.")
         return layer
 
-    def _finished(self, layer: Any) -> Any:
+    def _finished(self, layer: AnyLayer) -> AnyLayer:
         return with_geometry(layer.drop_vars(["y", "x"]), None) if self._unplaced else layer
 
     def georeference(self, data: AnyImage) -> AnyImage:
@@ -107,7 +117,7 @@ class Registration(Displayed):
         if self._unplaced:
             raise GeonormError("The reference has no map grid, so there is no georeferencing to write.")
 
-        def mend(layer: Any) -> Any:
+        def mend(layer: AnyLayer) -> AnyLayer:
             if self._sensor:
                 return self._sensor.on(self._placed(layer))
             if grid := self._assumed or grid_of(layer):
@@ -133,17 +143,17 @@ class Registration(Displayed):
             warn(f"A transform cannot hold the correction, and is up to {worst:.1f} px off. Resample instead.")
         return result
 
-    def accuracy(self, like: Any = None) -> xr.DataArray:
+    def accuracy(self, like: Like | None = None) -> xr.DataArray:
         """The expected length of the remaining error, in pixels, on the result's grid or that of `like`. Lazy."""
         function = partial(_accuracy, self._left.variance)
         return self._finished(on_grid(self._output(like), self._frame, function, ["accuracy"], "pixel"))["accuracy"]
 
-    def displacement(self, like: Any = None) -> xr.Dataset:
+    def displacement(self, like: Like | None = None) -> xr.Dataset:
         """How far `down` and `right` of its true place the image had each place, in the reference's axes. Lazy."""
         function = partial(_displacement, self._whole.correction)
         return self._finished(on_grid(self._output(like), self._frame, function, ["down", "right"], "pixel"))
 
-    def height_correction(self, like: Any = None) -> xr.DataArray:
+    def height_correction(self, like: Like | None = None) -> xr.DataArray:
         """For a sensor model: metres to add to the DEM. Lazy."""
         if self._sensor is None:
             raise GeonormError("Only an image with an RPC or a sensor model gives heights.")
@@ -161,13 +171,13 @@ class Registration(Displayed):
             {name: ("point", values) for name, values in zip(("x", "y", "longitude", "latitude"), places, strict=True)}
         )
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A figure of the tie points and the accuracy map."""
         from geonorm_dask.registration.plots import draw_registration
 
         return draw_registration(self, _expected_errors(self, 300))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Content:
         """A summary in JSON's types."""
         used = self._points.chosen(self._points.accepted)
         affine, middle = self._whole.local.affine, used.places.mean(axis=0)

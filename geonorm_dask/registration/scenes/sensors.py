@@ -1,7 +1,6 @@
 """Registering an image that has a sensor model: the model takes the scene-wide error, and the heights the rest."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 from geonorm_dask.core.blocks import grown
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.fitting import fit_robustly
-from geonorm_dask.core.images import lazy_pixels
+from geonorm_dask.core.images import AnyLayer, lazy_pixels
 from geonorm_dask.geometry.correction import Surface
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.grids.grid import Grid
@@ -38,7 +37,7 @@ class Refinement:
     frame: Grid
     heights: Surface | None = None
 
-    def on(self, layer: Any) -> Any:
+    def on(self, layer: AnyLayer) -> AnyLayer:
         """The layer with the corrected model."""
         frame = frame_of(layer)
         if not (corrected := frame and frame.corrected_like(self.view)):

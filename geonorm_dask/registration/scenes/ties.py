@@ -1,12 +1,11 @@
 """Dense tie points at one level of the pyramid, and the paper's three filters."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from geonorm_dask.core.blocks import grown, measure_pairs, tiles
+from geonorm_dask.core.blocks import Window, grown, measure_pairs, tiles
 from geonorm_dask.geometry.correction import Correction
 from geonorm_dask.matching.dense import SQUARE, detail, shift_equations
 from geonorm_dask.matching.directions import FLAT, ISOLATED, NO_DATA, OFF_FRAGMENT, OUTLIER, features, match_windows
@@ -39,7 +38,7 @@ def tie_points(views: Views, correction: Correction, factor: int, search: int, p
     return points._replace(targets=np.transpose(correction.locate(*points.targets.T)))
 
 
-def _in_tile(reference: np.ndarray, moving: np.ndarray, job: tuple[Any, ...]) -> Points:
+def _in_tile(reference: np.ndarray, moving: np.ndarray, job: tuple[Window, int, int, bool]) -> Points:
     tile, step, search, precise = job
     corners = np.mgrid[0 : tile.shape[0] : step, 0 : tile.shape[1] : step].reshape(2, -1).T + _HALO
     found = match_windows(features(reference), features(moving), corners, (WINDOW, WINDOW), search)
