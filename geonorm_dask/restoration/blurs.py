@@ -1,7 +1,6 @@
 """A blur as a transfer function, and the smear that a time-delay-integration sensor gives."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -57,7 +56,7 @@ def tdi_smear(view: ScanView, stages: int, row: float, column: float) -> tuple[f
     acquisition = replace(view.acquisition, instrument=instrument.with_channels_moved({view.channel: (pitch, 0.0)}))
     next_stage = replace(view, frame=replace(view.frame, acquisition=acquisition))
 
-    def ground(model: Any, down: float = 0, right: float = 0) -> np.ndarray:
+    def ground(model: ScanView, down: float = 0, right: float = 0) -> np.ndarray:
         return np.asarray(frames.intersect(*model.rays(np.array([row + down]), np.array([column + right])))[0])
 
     here = ground(view)

@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from geonorm_dask.core.blocks import Window, grown, map_tiles
 from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.images import AnyImage, Image, decoded, lazy_pixels, with_history
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.core.planes import map_planes, planes
+from geonorm_dask.core.types import Slices
 from geonorm_dask.geometry.metadata import on_other_grids, scans_of
 from geonorm_dask.restoration import matching
 from geonorm_dask.restoration.blurs import Blur, tdi_smear
 from geonorm_dask.restoration.filters import restore
-from geonorm_dask.restoration.spectra import fit_spectrum
+from geonorm_dask.restoration.spectra import Spectrum, fit_spectrum
 from geonorm_dask.warping import warp
 
 METHODS = ("auto", "paper")
@@ -32,9 +34,9 @@ def deblur(
     *,
     smear: float | None = None,
     angle: float = 0.0,
-    psf: Any = None,
+    psf: Image | ArrayLike | None = None,
     tdi: int | None = None,
-    match: Any = None,
+    match: Image | None = None,
     method: str = "auto",
     noise: float | None = None,
     quality: float = 1.0,
@@ -98,7 +100,14 @@ def _tdi_smears(band: xr.DataArray, stages: int) -> Smears:
     return lambda row, column: tdi_smear(view, stages, row, column)
 
 
-def _checked_psf(given: Any) -> np.ndarray:
+class _Restoring(NamedTuple):
+    inner: Slices
+    blur: Blur
+    spectrum: Spectrum
+    quality: float | None
+
+
+def _checked_psf(given: Image | ArrayLike) -> np.ndarray:
     if isinstance(given, Image):
         given = next((pixels for *_, pixels in planes(given)), np.zeros(0))
     if np.ndim(given) != 2 or max(np.shape(given)) > _LONGEST_BLUR:
@@ -123,10 +132,10 @@ def _deblurred(
     side = int(np.clip(2 ** math.floor(math.log2(_STEADY_SMEAR / (slope + 1e-9))), _SMALLEST_TILE, BLOCK_SIDE))
     spectrum, halo = fit_spectrum(pixels, usual, noise), _halo(Blur(tuple(longest), psf).size.max())
 
-    def job(tile: Window) -> tuple[list[Window], Any]:
+    def job(tile: Window) -> tuple[list[Window], _Restoring]:
         window = grown(tile, halo).intersection(Window.whole(pixels.shape))
         blur = Blur(smears((tile.top + tile.bottom - 1) / 2, (tile.left + tile.right - 1) / 2), psf)
-        return [window], (tile.within(window), blur, spectrum, quality)
+        return [window], _Restoring(tile.within(window), blur, spectrum, quality)
 
     return map_tiles("deblur", [pixels], _restore_tile, job, pixels.shape, side)
 
@@ -136,8 +145,8 @@ def _halo(length: float) -> int:
     return int(min(6 * length + 48, 2 * length + 100))
 
 
-def _restore_tile(pixels: np.ndarray, job: tuple[Any, ...]) -> np.ndarray:
-    return np.ascontiguousarray(restore(pixels, *job[1:])[job[0]])
+def _restore_tile(pixels: np.ndarray, job: _Restoring) -> np.ndarray:
+    return np.ascontiguousarray(restore(pixels, job.blur, job.spectrum, job.quality)[job.inner])
 
 
 def _matcher(bands: dict[str, xr.DataArray], match: Image, method: str) -> Callable[[str, da.Array], da.Array]:
@@ -156,7 +165,7 @@ def _matcher(bands: dict[str, xr.DataArray], match: Image, method: str) -> Calla
             )
         kernel = matching.matching_filter(pixels, theirs, method == "paper")
 
-        def job(tile: Window) -> tuple[list[Window], Any]:
+        def job(tile: Window) -> tuple[list[Window], tuple[Slices, np.ndarray]]:
             window = grown(tile, matching.SIDE).intersection(Window.whole(pixels.shape))
             return [window], (tile.within(window), kernel)
 
@@ -165,5 +174,5 @@ def _matcher(bands: dict[str, xr.DataArray], match: Image, method: str) -> Calla
     return one_plane
 
 
-def _filter_tile(pixels: np.ndarray, job: tuple[Any, ...]) -> np.ndarray:
+def _filter_tile(pixels: np.ndarray, job: tuple[Slices, np.ndarray]) -> np.ndarray:
     return np.ascontiguousarray(matching.filtered(pixels, job[1])[job[0]])

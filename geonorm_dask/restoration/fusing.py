@@ -1,6 +1,6 @@
 """`fuse`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,12 +8,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from geonorm_dask.core.blocks import Window, map_tiles, measure_patches
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import (
     STORAGE_KEYS,
     Image,
+    Layer,
     bands,
     decoded,
     is_measurement,
@@ -40,7 +42,11 @@ class _Lines:
 
 
 def fuse(
-    data: Image | Sequence[xr.DataArray], *, factor: int | None = None, offsets: Any = None, method: str = "auto"
+    data: Image | Sequence[Image],
+    *,
+    factor: int | None = None,
+    offsets: Iterable[ArrayLike] | None = None,
+    method: str = "auto",
 ) -> Any:
     """One image with finer rows, or less noise, from detector lines that are a fraction of a pixel apart.
 
@@ -67,7 +73,7 @@ def fuse(
     """
     check_choice("fusion method", method, REACH)
     if isinstance(data, Image) and offsets is None and has_staggered_lines(data):
-        return with_history(map_layers(data, partial(_fuse_scans, method=method)), f"fuse, method {method}")  # type: ignore[type-var]
+        return with_history(map_layers(data, partial(_fuse_scans, method=method)), f"fuse, method {method}")
     arrays = [
         decoded(band)
         for part in ([data] if isinstance(data, Image) else data)
@@ -100,7 +106,7 @@ def _finer(geometry: Geometry | None, factor: int) -> Geometry | None:
     return geometry.resampled(0.5 / factor - 0.5, 0, (geometry.shape[0] * factor, geometry.shape[1]), (1 / factor, 1))
 
 
-def _by_offsets(given: Any, count: int) -> Callable[..., np.ndarray]:
+def _by_offsets(given: Iterable[ArrayLike], count: int) -> Callable[..., np.ndarray]:
     try:
         offsets = np.array([np.pad(np.ravel(item).astype(float), (0, 2 - np.size(item))) for item in given])
     except (TypeError, ValueError):
@@ -199,7 +205,7 @@ def _fused(lines: _Lines, recipe: Recipe) -> da.Array:
     height, width = lines.images[0].shape
     margin = REACH[recipe.method] + 3
 
-    def job(tile: Window) -> tuple[list[Window], Any]:
+    def job(tile: Window) -> tuple[list[Window], tuple[Window, list[Window], Callable[..., np.ndarray], Recipe]]:
         edge = lines.locate(*_rows_and_segments(tile, recipe.factor, 64))
         low, high = (
             np.floor(np.nanmin(edge, axis=(2, 3), initial=1e9)),
@@ -235,7 +241,7 @@ def has_staggered_lines(data: Image) -> bool:
     return any(view and view.group.staggered > 1 and not view.transposed for view in views)
 
 
-def _fuse_scans(layer: Any, method: str) -> Any:
+def _fuse_scans(layer: Layer, method: str) -> Layer:
     if not has_staggered_lines(layer):
         return layer
     frame, found = raw_frame_of(layer), {}

@@ -1,7 +1,5 @@
 """A filter that gives one band the sharpness of another, from fragments that both show (Egoshkin 2019, (24))."""
 
-from typing import Any
-
 import dask.array as da
 import numpy as np
 import scipy  # `scipy.signal` then loads on first use, which spares every other command half a second
@@ -54,7 +52,7 @@ def _smoothed(spectrum: np.ndarray) -> np.ndarray:
     )
 
 
-def _spectra(ours: np.ndarray, theirs: np.ndarray, _: Any) -> tuple[int, np.ndarray]:
+def _spectra(ours: np.ndarray, theirs: np.ndarray, _: None) -> tuple[int, np.ndarray]:
     """Both powers and their product, summed over fragments by their correlation."""
     sums, count, window = np.zeros((3, SIDE, SIDE // 2 + 1), complex), 0, taper((SIDE, SIDE))
     # Differences flatten both spectra alike, which keeps the taper from leaking.

@@ -1,7 +1,5 @@
 """`estimate_psf`."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from scipy import ndimage
@@ -51,7 +49,7 @@ def _rim(chip: np.ndarray) -> np.ndarray:
     return np.concatenate([chip[0], chip[-1], chip[1:-1, 0], chip[1:-1, -1]])
 
 
-def _chips(pixels: np.ndarray, _: Window, size: Any) -> list[np.ndarray]:
+def _chips(pixels: np.ndarray, _: Window, size: int) -> list[np.ndarray]:
     """Without their ground, and centred on their centroids."""
     values, half, chips = np.where(np.isfinite(pixels), pixels, -np.inf), size // 2, []
     peaks = (

@@ -1,7 +1,7 @@
 """The scene's spectrum and the noise, from the periodograms of some fragments."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -55,7 +55,7 @@ def taper(shape: tuple[int, ...]) -> np.ndarray:
     return np.asarray(window / np.sqrt(np.sum(window**2)), np.float32)
 
 
-def _periodogram(pixels: np.ndarray, _: Any) -> np.ndarray | None:
+def _periodogram(pixels: np.ndarray, _: None) -> np.ndarray | None:
     if (share := np.isfinite(pixels).mean()) < _LEAST_VALID or not np.ptp(values := filled(pixels)):
         return None
     return np.asarray(np.abs(fft.rfft2((values - values.mean()) * taper(values.shape))) ** 2 / share)
