@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import ndimage
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import all_bands, decoded
+from geonorm_dask.core.images import Image, all_bands, decoded
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import grid_of
@@ -34,7 +34,7 @@ class _Scene(NamedTuple):
 
 
 def simulate_pair(
-    dem: Any, *, size: int = 768, baseline: float = 150.0, coherence: float = 0.85, seed: int = 0
+    dem: Image, *, size: int = 768, baseline: float = 150.0, coherence: float = 0.85, seed: int = 0
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Two C-band images of the middle of a DEM, looking east, with layover and shadow. The DEM is read; they are lazy.
 
