@@ -1,14 +1,15 @@
 """The demonstration: simulate a mispointed raw acquisition, normalise it, and compare with the truth."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.figures import new_figure
-from geonorm_dask.core.images import all_bands
+from geonorm_dask.core.images import Image, all_bands
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry import ground_model
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.earth.frames import surface_points
@@ -22,13 +23,16 @@ from geonorm_dask.service.pictures import draw_pixels, draw_with_shorelines
 from geonorm_dask.simulation import simulate
 from geonorm_dask.warping import warp
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 # Red, near infrared and green, in which land looks about as it should.
 _COLOURS = ["B02", "B03", "B01"]
 _DETAIL_CENTRE = (53.0, 25.0)  # the Persian Gulf
 _DETAIL_PIXELS = 150
 
 
-def run_demo(folder: Path, overwrite: bool, progress: bool | None) -> dict[str, Any]:
+def run_demo(folder: Path, overwrite: bool, progress: bool | None) -> Content:
     """Write the input, the map and a picture into `folder`, and return the figures."""
     paths = [folder / name for name in ("raw.zarr", "normalized.tif", "before-after.png")]
     for path in paths:
@@ -37,7 +41,7 @@ def run_demo(folder: Path, overwrite: bool, progress: bool | None) -> dict[str, 
     simulated = simulate(
         "msu-gs", longitude=45.0, reduction=6, bands=_COLOURS, faults="pointing,drift,noise,cloud=0.25"
     )
-    raw: Any = open(save(simulated, source, overwrite=overwrite, progress=progress))
+    raw = open(save(simulated, source, overwrite=overwrite, progress=progress))
     navigation = navigate(raw, strict=True)
     written = save(normalize(raw, navigate=navigation), output, overwrite=overwrite, progress=progress)
     errors = error_against_truth(raw, "B03"), error_against_truth(navigation.apply(raw), "B03")
@@ -53,11 +57,11 @@ def run_demo(folder: Path, overwrite: bool, progress: bool | None) -> dict[str, 
     }
 
 
-def error_against_truth(raw: Any, channel: str) -> float:
+def error_against_truth(raw: Image, channel: str) -> float:
     """RMS pixels of the ideal disk by which a simulated channel's model misses its check points."""
-    band: Any = next(band for band in all_bands(raw) if band.name == channel)
+    band = next(band for band in all_bands(raw) if band.name == channel)
     rows, columns, *truth = (
-        raw["truth"][f"{channel}_{name}"].values for name in ("row", "column", "longitude", "latitude")
+        np.asarray(raw["truth"][f"{channel}_{name}"]) for name in ("row", "column", "longitude", "latitude")
     )
     disk = disk_view(read_geometry(band).view(band))  # type: ignore[union-attr]
     true, found = (
@@ -67,12 +71,14 @@ def error_against_truth(raw: Any, channel: str) -> float:
     return float(np.sqrt(np.nanmean(((found - true) ** 2).sum(axis=0))))
 
 
-def _coloured(image: Any) -> xr.DataArray:
+def _coloured(image: Image) -> xr.DataArray:
     by_name = {band.name: band for band in all_bands(image)}
     return xr.concat([by_name[name] for name in _COLOURS], "band", coords="minimal", compat="override")
 
 
-def _before_and_after(raw: xr.DataArray, before: xr.DataArray, after: xr.DataArray, errors: tuple[float, float]) -> Any:
+def _before_and_after(
+    raw: xr.DataArray, before: xr.DataArray, after: xr.DataArray, errors: tuple[float, float]
+) -> "Figure":
     figure = new_figure(13, 6.9)
     axes = figure.subplots(2, 3, height_ratios=(1, 0.5))
     titles = "Raw scans", f"By the telemetry: {errors[0]:.1f} px from the truth", f"Normalised: {errors[1]:.2f} px"

@@ -1,16 +1,15 @@
 """What `geonorm info` says about an image. No pixel is read."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.images import Image, Layer, bands, layers, pixel_shape, storage_keys
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.metadata import read_geometry
 from geonorm_dask.io.formats.attributes import plain
 
 
-def describe_image(image: Image) -> dict[str, Any]:
+def describe_image(image: Image) -> Content:
     grids = [
         {"shape": pixel_shape(layer), **_geometry(layer), "bands": [_band(band) for band in bands(layer)]}
         for layer in layers(image)
@@ -19,7 +18,7 @@ def describe_image(image: Image) -> dict[str, Any]:
     return dict(plain({"time": image.attrs.get("start_time"), "grids": grids, "history": history}))
 
 
-def _band(band: xr.DataArray) -> dict[str, Any]:
+def _band(band: xr.DataArray) -> Content:
     fill = storage_keys(band).get("_FillValue")
     return {
         "name": band.name,
@@ -30,12 +29,12 @@ def _band(band: xr.DataArray) -> dict[str, Any]:
     }
 
 
-def _geometry(layer: Layer) -> dict[str, Any]:
+def _geometry(layer: Layer) -> Content:
     geometry = read_geometry(layer)
     return geometry.describe() if geometry else {"geometry": "none: give the satellite's --longitude to navigate it"}
 
 
-def description_text(description: dict[str, Any]) -> str:
+def description_text(description: Content) -> str:
     lines = [f"time        {description['time']} UTC"] if description["time"] else []
     for grid in description["grids"]:
         lines += [

@@ -3,30 +3,32 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.images import layers, pixel_dimensions, pixel_shape
+from geonorm_dask.core.images import Image, layers, pixel_dimensions, pixel_shape
+from geonorm_dask.core.types import GridRequest
 from geonorm_dask.io import open
+from geonorm_dask.io.remote.location import Remote
 from geonorm_dask.io.writers.saving import RASTER_SUFFIXES
 
 
-def grid_for_file(process: Callable[..., Any], output: Path, like: Any, resampling: str = "auto", **grid: Any) -> Any:
-    """`process(like, **grid)`, with all bands on the finest one's grid if the file holds only one."""
-    result = process(like, resampling=resampling, **grid)
+def grid_for_file(process: Callable[..., Image], output: Path | Remote, **grid: Unpack[GridRequest]) -> Image:
+    """`process(**grid)`, with all bands on the finest one's grid if the file holds only one."""
+    result = process(**grid)
     if (
         isinstance(result, xr.DataTree)
         and output.suffix.lower() in RASTER_SUFFIXES
         and len({pixel_shape(layer) for layer in layers(result)}) > 1
     ):
-        return process(layers(result)[0], resampling=resampling)
+        return process(like=layers(result)[0], resampling=grid.get("resampling", "auto"))
     return result
 
 
-def split_references(counts: Any, *references: str) -> list[Any]:
+def split_references(counts: Image, *references: str) -> list[Any]:
     """The scene, and then each reference view: a file, or START:STOP of the columns, which the scene loses."""
     column = pixel_dimensions(layers(counts)[0])[1]
     scene, views = np.ones(counts.sizes[column], bool), []

@@ -2,16 +2,17 @@
 
 import json
 import os
-from collections.abc import Sequence
-from typing import Any, cast
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack, cast
 
 from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.errors import GeonormError, check_choice
-from geonorm_dask.core.images import AnyImage, Image, all_bands, is_measurement, layers, map_layers
+from geonorm_dask.core.images import AnyImage, AnyLayer, Image, all_bands, is_measurement, layers, map_layers
 from geonorm_dask.core.limits import LAZY_PIXELS
 from geonorm_dask.core.stacks import named_bands
+from geonorm_dask.core.types import CrsLike, Like, PathLike, Resolution, TableSource
 from geonorm_dask.geometry.metadata import band_geometry, read_geometry, source_geometry
-from geonorm_dask.geometry.output_grids import Resolution, grid_for_picture
+from geonorm_dask.geometry.output_grids import grid_for_picture
 from geonorm_dask.io.raw.revising import revised
 from geonorm_dask.navigation import History, Navigation
 from geonorm_dask.navigation import navigate as measure
@@ -27,21 +28,33 @@ from geonorm_dask.warping import warp
 from geonorm_dask.warping.sources import check_grid
 from geonorm_dask.warping.warping import RESAMPLING
 
+if TYPE_CHECKING:
+    from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
+
+
+class Navigating(TypedDict, total=False):
+    """What is passed on to `navigate`."""
+
+    matcher: str
+    history: History | PathLike | None
+    temperatures: Mapping[str, float] | None
+    strict: bool
+
 
 def normalize(
     data: AnyImage,
-    like: Any = None,
+    like: Like | None = None,
     *,
-    instrument: Any = None,
-    orbit: Any = None,
-    attitude: Any = None,
+    instrument: "Instrument | PathLike | None" = None,
+    orbit: TableSource | None = None,
+    attitude: TableSource | None = None,
     destripe: bool | Corrections = True,
     coregister: str | int | Coregistration | None = None,
     fuse: bool = False,
     navigate: str | Navigation = "auto",
     history: History | str | os.PathLike[str] | None = None,
     strict: bool = False,
-    crs: Any = None,
+    crs: CrsLike | None = None,
     resolution: Resolution = None,
     bounds: Sequence[float] | None = None,
     resampling: str = "auto",
@@ -82,8 +95,7 @@ def normalize(
     data = revised(data, instrument, orbit, attitude)
     check_grid(data, like, crs, resolution, bounds, LAZY_PIXELS)
     found = measure_frame(data, destripe, coregister, navigate, history=history, strict=strict)
-    grid = {"crs": crs, "resolution": resolution, "bounds": bounds, "resampling": resampling}
-    return cast(AnyImage, map_frame(found, fuse, like, **grid))
+    return cast(AnyImage, map_frame(found, fuse, like, resampling, crs, resolution, bounds))
 
 
 def measure_frame(
@@ -92,7 +104,7 @@ def measure_frame(
     coregister: str | int | Coregistration | None,
     navigate: str | Navigation,
     band: str | None = None,
-    **options: Any,
+    **options: Unpack[Navigating],
 ) -> Findings:
     """Computes whatever is not given as a result already. `band` and the `options` are those of `navigate`."""
     if not isinstance(navigate, Navigation):
@@ -103,32 +115,46 @@ def measure_frame(
         channels = coregister if isinstance(coregister, Coregistration | None) else measure_bands(clean, coregister)
     if not isinstance(navigate, Navigation):
         with stage("navigate"):
-            navigate = _navigation(clean, navigate, band=band or (channels and channels.base), **options)
+            navigate = _navigation(clean, navigate, band or (channels.base if channels else None), **options)
     return Findings(scene, clean, stripes, channels, navigation=navigate)
 
 
-def map_frame(found: Findings, fuse: bool, like: Any, resampling: str, **grid: Any) -> Any:
-    """Lazy. `grid` holds any of `crs`, `resolution` and `bounds`."""
+def map_frame(
+    found: Findings,
+    fuse: bool,
+    like: Like | None,
+    resampling: str,
+    crs: CrsLike | None = None,
+    resolution: Resolution = None,
+    bounds: Sequence[float] | None = None,
+) -> Image:
+    """Lazy."""
     data: Any = found.clean
     channels, navigation = found.coregistration, found.navigation
     assert navigation is not None
-    grid = {"like": like, "crs": None, "resolution": None, "bounds": None, **grid}
+    grid = like, crs, resolution, bounds
     if fuse and not has_staggered_lines(data):
         raise GeonormError("Only raw scans with staggered lines can be fused here. Leave out --fuse.")
     data = fuse_lines(data) if fuse else data
     if channels is None:
-        return _mapped(data, navigation, resampling, **grid)
+        return _mapped(data, navigation, resampling, *grid)
     if channels.model == FOCAL_PLANE:
-        result = _mapped(channels.apply(data), navigation, resampling, **grid)
+        result = _mapped(channels.apply(data), navigation, resampling, *grid)
     else:
-        base = _mapped(named_bands(data)[channels.base], navigation, resampling, **grid)
+        base = _mapped(named_bands(data)[channels.base], navigation, resampling, *grid)
         result = channels.apply(data if _is_map(data) else navigation.apply(data), base, resampling=resampling)
     result.attrs["geonorm_coregistration"] = json.dumps(channels.to_dict())
     return result
 
 
 def _mapped(
-    data: AnyImage, navigation: Navigation, resampling: str, like: Any, crs: Any, resolution: Any, bounds: Any
+    data: AnyImage,
+    navigation: Navigation,
+    resampling: str,
+    like: Like | None,
+    crs: CrsLike | None,
+    resolution: Resolution,
+    bounds: Sequence[float] | None,
 ) -> AnyImage:
     if navigation.status == "nominal" and _is_map(data):
         return warp(data, like, crs=crs, resolution=resolution, bounds=bounds, resampling=resampling)
@@ -137,7 +163,7 @@ def _mapped(
         crs = disk.perspective_crs
     if navigation.frame is not None and like is None and crs is None and resolution is None:
 
-        def warp_layer(layer: Any) -> Any:
+        def warp_layer(layer: AnyLayer) -> AnyLayer:
             disk = source_geometry(layer).disk
             return warp(layer, disk and grid_for_picture(disk, bounds), resampling=resampling)
 
@@ -158,11 +184,11 @@ def _cleaned(data: Any, destripe: bool | Corrections) -> tuple[Any, Corrections 
     return data, found
 
 
-def _navigation(data: Image, method: str, **options: Any) -> Navigation:
+def _navigation(data: Image, method: str, band: str | None, **options: Unpack[Navigating]) -> Navigation:
     """As `navigate`, except that a map needs none unless it is insisted on."""
     if _is_map(data) and (method == "none" or (method == "auto" and not options.get("strict"))):
         return Navigation("nominal", "none")
-    return measure(data, method, **options)
+    return measure(data, method, band=band, **options)
 
 
 def _is_map(data: Image) -> bool:

@@ -1,8 +1,10 @@
 """Pictures for people: an image with the shorelines drawn on it."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
+import dask.array as da
 import numpy as np
 
 from geonorm_dask.core.blocks import Window
@@ -13,10 +15,13 @@ from geonorm_dask.geometry.metadata import read_geometry, source_geometry
 from geonorm_dask.navigation import Navigation
 from geonorm_dask.navigation.coast.matching import Landmark
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_PIXELS_ACROSS = 1400
 
 
-def draw_pixels(axes: Any, layer: Layer, window: Window | None = None) -> Window:
+def draw_pixels(axes: "Axes", layer: Layer, window: Window | None = None) -> Window:
     """Computes a reduced copy of the first band, or of three as colour. The stretch leaves space out."""
     window = (window or Window.whole(pixel_shape(layer))).intersection(Window.whole(pixel_shape(layer)))
     values, factor = _reduced(layer, window)
@@ -34,14 +39,16 @@ def draw_pixels(axes: Any, layer: Layer, window: Window | None = None) -> Window
     return window
 
 
-def draw_with_shorelines(axes: Any, layer: Layer, window: Window | None = None) -> None:
+def draw_with_shorelines(axes: "Axes", layer: Layer, window: Window | None = None) -> None:
     geometry, window = source_geometry(layer), draw_pixels(axes, layer, window)
     close = max(window.shape) < max(pixel_shape(layer)) / 4
     rows, columns = shoreline_pixels(geometry, "i" if close else "l")
     axes.plot(columns, rows, color="#ffd400", linewidth=0.7 if close else 0.35)
 
 
-def draw_before_and_after(pair: Any, before: Any, after: Any, title: str, side: int = 400) -> None:
+def draw_before_and_after(
+    pair: "Iterable[Axes]", before: da.Array, after: da.Array, title: str, side: int = 400
+) -> None:
     """Computes the middle of two planes, and draws them pixel for pixel with one stretch."""
     middle = tuple(slice(max(size - side, 0) // 2, (size + side) // 2) for size in before.shape)
     parts = [np.asarray(pixels[middle]) for pixels in (before, after)]
@@ -51,7 +58,7 @@ def draw_before_and_after(pair: Any, before: Any, after: Any, title: str, side: 
         axes.set(title=f"{title}, {label}", xticks=[], yticks=[], facecolor="#cde")
 
 
-def draw_landmarks(axes: Any, navigation: Navigation, longest: float) -> None:
+def draw_landmarks(axes: "Axes", navigation: Navigation, longest: float) -> None:
     """Accepted landmarks with arrows to where they were found, `longest` pixels long for one pixel, and the rest."""
     groups: dict[str, list[Landmark]] = {"accepted": [], "found, but disagrees": [], "not found": []}
     for landmark in navigation.landmarks:
@@ -84,7 +91,7 @@ def _known_part(landmark: Landmark) -> np.ndarray:
 
 
 def _reduced(layer: Layer, window: Window) -> tuple[np.ndarray, int]:
-    pixels: Any = lazy_pixels(decoded(next(bands(layer))))[window.within()]
+    pixels = lazy_pixels(decoded(next(bands(layer))))[window.within()]
     while pixels.ndim > 3 or (pixels.ndim == 3 and len(pixels) != 3):
         pixels = pixels[0]
     factor = math.ceil(max(window.shape) / _MOST_PIXELS_ACROSS)

@@ -4,9 +4,9 @@ import io
 import math
 import os
 from dataclasses import dataclass
-from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 from PIL import Image as Picture
@@ -95,7 +95,7 @@ def _chosen(arrays: list[xr.DataArray], wanted: list[str | int] | None) -> list[
     return arrays
 
 
-def _first_planes(pixels: Any, colour: bool) -> Any:
+def _first_planes(pixels: da.Array, colour: bool) -> da.Array:
     while pixels.ndim > 3:
         pixels = pixels[0]
     return pixels[None] if pixels.ndim == 2 else pixels if colour and len(pixels) == 3 else pixels[:1]

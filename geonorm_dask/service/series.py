@@ -1,9 +1,9 @@
 """What `geonorm history` says about a series of frames."""
 
 from pathlib import Path
-from typing import Any
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.types import Content
 from geonorm_dask.navigation import History
 from geonorm_dask.service.reports.findings import FORMAT_VERSION
 
@@ -14,7 +14,7 @@ def existing_history(path: Path) -> History:
     return History(path)
 
 
-def series_report(history: History, smoothing: str | None) -> dict[str, Any]:
+def series_report(history: History, smoothing: str | None) -> Content:
     frames = history.navigations if smoothing is None else history.smooth(smoothing)
     return {
         "format_version": FORMAT_VERSION,
@@ -25,7 +25,7 @@ def series_report(history: History, smoothing: str | None) -> dict[str, Any]:
     }
 
 
-def series_text(report: dict[str, Any]) -> str:
+def series_text(report: Content) -> str:
     lines = [f"{'time (UTC)':19} {'roll':>9} {'pitch':>9} {'yaw':>9}  (arcsec)"]
     for frame in report["frames"]:
         angles = " ".join(f"{frame['pointing'][name] * 3600:+9.1f}" for name in ("roll", "pitch", "yaw"))

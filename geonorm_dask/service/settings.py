@@ -1,17 +1,21 @@
 """The settings of `normalize`, as its flags and as a recipe's keys, and the chain that they steer."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
+from geonorm_dask.core.images import Image
 from geonorm_dask.io import open
+from geonorm_dask.io.files import FileLike
 from geonorm_dask.io.raw.revising import revised
+from geonorm_dask.io.remote.location import Remote
 from geonorm_dask.navigation import History
 from geonorm_dask.service.files import grid_for_file
-from geonorm_dask.service.normalizing import map_frame, measure_frame
+from geonorm_dask.service.normalizing import Navigating, map_frame, measure_frame
 from geonorm_dask.service.reports.findings import Findings
 from geonorm_dask.warping.sources import check_grid
 
@@ -52,15 +56,15 @@ class Settings(BaseModel):
 
     @field_validator("bands", mode="before")
     @classmethod
-    def _with_commas(cls, given: Any) -> Any:
+    def _with_commas(cls, given: object) -> object:
         return [name.strip() for name in str(given).split(",")] if isinstance(given, str | int) else given
 
     @field_validator("time", mode="before")
     @classmethod
-    def _as_text(cls, given: Any) -> Any:
+    def _as_text(cls, given: object) -> object:
         return given.isoformat() if hasattr(given, "isoformat") else given
 
-    def open(self, files: list[Any]) -> Any:
+    def open(self, files: Sequence[FileLike]) -> Image:
         names = (
             "longitude",
             "satellite",
@@ -77,11 +81,16 @@ class Settings(BaseModel):
         scene = open(files, **{name: getattr(self, name) for name in names})
         return revised(scene, self.instrument, self.orbit, self.attitude)
 
-    def normalize(self, scene: Any, output: Path, history: History | str | None) -> tuple[Any, Findings]:
+    def normalize(self, scene: Image, output: Path | Remote, history: History | str | None) -> tuple[Image, Findings]:
         """The lazy map for a file, and what was measured on the way."""
-        like = self.like and open(self.like, nodata=math.nan)  # only its grid matters
+        like = None if self.like is None else open(self.like, nodata=math.nan)  # only its grid matters
         check_grid(scene, like, self.crs, self.resolution, self.bounds)
-        how = {"matcher": self.matcher, "strict": self.strict, "history": history, "temperatures": self.temperature}
+        how: Navigating = {
+            "matcher": self.matcher,
+            "strict": self.strict,
+            "history": history,
+            "temperatures": self.temperature,
+        }
         found = measure_frame(scene, self.destripe, self.coregister, self.navigate, self.navigate_band, **how)
         grid = {name: getattr(self, name) for name in ("crs", "resolution", "bounds", "resampling")}
-        return grid_for_file(partial(map_frame, found, self.fuse), output, like, **grid), found
+        return grid_for_file(partial(map_frame, found, self.fuse), output, like=like, **grid), found

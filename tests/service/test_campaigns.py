@@ -10,6 +10,7 @@ import xarray as xr
 
 import geonorm_dask as gn
 from geonorm_dask.navigation import History
+from geonorm_dask.service.campaigns.steps import checked_step
 from tests.support.campaigns import add_frame, events, write_recipe
 from tests.support.commands import geonorm
 from tests.support.disks import Scanner
@@ -170,3 +171,23 @@ def test_a_second_pass_fills_a_frame_and_outputs_equal_normalize(tmp_path, on_cl
             == 0
         )
         xr.testing.assert_equal(gn.open(tmp_path / f"{hour}.tif"), gn.open(tmp_path / f"out/{hour}.tif"))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"step": "warp", "crs": 3857, "dem": 120, "geoid": 17.5, "like": "grid.tif"},
+        {"step": "warp", "crs": {"proj": "utm", "zone": 32}, "dem": "dem.tif"},
+        {"step": "register", "reference": "map.tif", "crs": "EPSG:4326", "dem": 0},
+        {"step": "coregister", "base": 1, "crs": 32632, "rates": {"line": [0, 9], "roll": [0, 1], "pitch": [0, 1]}},
+        {"step": "mosaic", "path": "mosaic.zarr", "crs": 3857, "dem": 5},
+        {"step": "thermal", "cold": "0:4", "hot": "-4:", "offsets": [[0, 0], [0.5, 2]]},
+        {"step": "fuse", "offsets": [0, [0.5, 1]]},
+        {"step": "deblur", "psf": [[0, 1, 0], [1, 4, 1], [0, 1, 0]]},
+        {"step": "colorize", "sensitivities": {"red": [0.6, 0.7]}},
+    ],
+)
+def test_values_of_several_forms_reach_a_step_as_written(table):
+    checked = checked_step(1, table)
+    assert checked.keys() == table.keys()
+    assert all(checked[key] is value for key, value in table.items())

@@ -6,7 +6,7 @@ import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.errors import GeonormError, explained
@@ -15,22 +15,25 @@ from geonorm_dask.service.campaigns.frames import Frame
 from geonorm_dask.service.campaigns.recipe import Recipe
 from geonorm_dask.service.campaigns.working import Outcome, Snapshot, process_alone, process_frame
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 _FRAMES_A_THREAD = 2
 _TICK_SECONDS = 2
 
 Results = Iterator[tuple[Frame, Outcome]]
 
 
-def in_turn(client: Any, frames: Iterable[Frame], recipe: Recipe, history: Snapshot | None) -> Results:
+def in_turn(client: "Client | None", frames: Iterable[Frame], recipe: Recipe, history: Snapshot | None) -> Results:
     for frame in frames:
         outcome = process_frame(frame, recipe, history)
         _check_connection(client)
         yield frame, outcome
 
 
-def as_tasks(client: Any, frames: Iterable[Frame], recipe: Recipe, history: Snapshot | None) -> Results:
+def as_tasks(client: "Client", frames: Iterable[Frame], recipe: Recipe, history: Snapshot | None) -> Results:
     """Only a few frames for each thread are known to the scheduler at a time."""
-    waiting, finished, flying = iter(frames), queue.SimpleQueue[Any](), dict[Any, Frame]()
+    waiting, finished, flying = iter(frames), queue.SimpleQueue["Future"](), dict["Future", Frame]()
     # A task, unlike scattered data, is made again if its worker dies.
     shared = client.submit(_unchanged, history, key=f"navigation-history-{uuid.uuid4().hex}")
     try:
@@ -57,11 +60,11 @@ def as_tasks(client: Any, frames: Iterable[Frame], recipe: Recipe, history: Snap
             future.release()
 
 
-def _unchanged(value: Any) -> Any:
+def _unchanged(value: Snapshot | None) -> Snapshot | None:
     return value
 
 
-def _outcome(client: Any, future: Any) -> Outcome:
+def _outcome(client: "Client", future: "Future") -> Outcome:
     from distributed import KilledWorker
 
     try:
@@ -76,12 +79,12 @@ def _outcome(client: Any, future: Any) -> Outcome:
     return outcome
 
 
-def _check_connection(client: Any, lost: bool = False) -> None:
+def _check_connection(client: "Client | None", lost: bool = False) -> None:
     if lost or (client is not None and client.status != "running"):
         raise GeonormError("The Dask scheduler was lost. Run the campaign again: finished frames are kept.")
 
 
-def workers_can_write(client: Any, frame: Frame) -> bool:
+def workers_can_write(client: "Client", frame: Frame) -> bool:
     """Whether they see the same output folder as this process."""
     if isinstance(frame.output, Remote):
         return True

@@ -7,7 +7,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from geonorm_dask.core.addresses import parse_address
 from geonorm_dask.core.errors import GeonormError
@@ -31,8 +31,8 @@ class Frame:
     """
 
     name: str
-    files: list[Any]
-    output: Any
+    files: list[Path | Remote]
+    output: Path | Remote
     signature: str
     complete: bool
     former_signature: str = ""
@@ -61,7 +61,7 @@ def find_frames(recipe: Recipe) -> list[Frame]:
             groups[key].append(file)
             fields[key] = values
     outputs = {key: located(recipe.output.format(**values)) for key, values in fields.items()}
-    made, frames = set(outputs.values()), dict[Any, Frame]()
+    made, frames = set(outputs.values()), dict[Path | Remote, Frame]()
     for key, files in groups.items():
         if any(file in made for file in files):
             if outputs[key] in files:
@@ -99,9 +99,9 @@ def _stamp(file: Path | Remote, named: bool = False) -> _Version:
     return _Version((file.name, current), (former_name, former)) if named else _Version(current, former)
 
 
-def _files(recipe: Recipe) -> tuple[list[Any], set[Remote]]:
+def _files(recipe: Recipe) -> tuple[list[Path | Remote], set[Remote]]:
     """All of them, and those that are out of reach. One expired link must not stop the other frames."""
-    found: list[Any] = []
+    found: list[Path | Remote] = []
     unreachable = set()
     for pattern in map(located, recipe.inputs):
         try:

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.secrets import redacted
+from geonorm_dask.core.types import Content
 from geonorm_dask.io.writers.flushing import append_line
 from geonorm_dask.service.campaigns.frames import Frame
 
@@ -23,7 +23,7 @@ class Ledger:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self._path = folder, folder / "frames.jsonl"
-        self.entries: dict[str, dict[str, Any]] = {}
+        self.entries: dict[str, Content] = {}
         self._read()
 
     def _read(self) -> None:
@@ -32,7 +32,7 @@ class Ledger:
                 with suppress(json.JSONDecodeError, UnicodeDecodeError):  # cut short by a kill; that frame is redone
                     self._keep(_cleaned(json.loads(line)) if b"://" in line else json.loads(line))
 
-    def _keep(self, entry: dict[str, Any]) -> None:
+    def _keep(self, entry: Content) -> None:
         check_format_version(f"The campaign {self.folder}", entry.get("format_version"), FORMAT_VERSION)
         self.entries[entry["output"]] = {key: value for key, value in entry.items() if key != "measured"}
 
@@ -51,14 +51,14 @@ class Ledger:
             self._read()
             yield
 
-    def entry(self, frame: Frame) -> dict[str, Any]:
+    def entry(self, frame: Frame) -> Content:
         """The latest event, if it was for these files and settings."""
         entry = self.entries.get(frame.key, {})
         if not frame.reachable and entry.get("status") == "done":  # as if its input had been taken away
             return entry
         return entry if entry.get("signature") in (frame.signature, frame.former_signature) else {}
 
-    def record(self, frame: Frame, entry: dict[str, Any], quick_look: bytes | None = None) -> None:
+    def record(self, frame: Frame, entry: Content, quick_look: bytes | None = None) -> None:
         output = frame.key
         # Once an output has been ours, it may be replaced.
         ours = entry["status"] == "running" or self.entries.get(output, {}).get("ours", False)
@@ -82,7 +82,7 @@ class Ledger:
         self._keep(entry)
 
 
-def _cleaned(entry: dict[str, Any]) -> dict[str, Any]:
+def _cleaned(entry: Content) -> Content:
     """Release 0.1 could record credentials, and they must not pass from there into a summary."""
     texts = {key: redacted(entry[key]) for key in ("cause", "output") if "://" in entry.get(key, "")}
     return entry | texts | {key: list(map(redacted, entry[key])) for key in ("inputs", "warnings") if key in entry}

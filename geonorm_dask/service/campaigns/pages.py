@@ -5,17 +5,17 @@ from contextlib import suppress
 from datetime import datetime
 from html import escape
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from geonorm_dask.core.figures import data_address
+from geonorm_dask.core.types import Content
 
 _MOST_PICTURES, _MOST_POINTS, _MOST_FAILURES, _RECENT = 48, 1500, 200, 20
 _CURVES = {"correction_pixels": "Navigation error that was corrected, px", "residual_pixels": "Landmarks' residual, px"}
 
 
-def summary(records: list[dict[str, Any]], folder: Path, latest_only: bool = False) -> str:
+def summary(records: list[Content], folder: Path, latest_only: bool = False) -> str:
     finished = sorted(
         (record for record in records if record["status"] in ("done", "failed")), key=lambda record: record["at"]
     )
@@ -26,7 +26,7 @@ def summary(records: list[dict[str, Any]], folder: Path, latest_only: bool = Fal
     return "\n".join([_progress(records, finished), _troubles(records), *curves, f"<div>{pictures}</div>"])
 
 
-def _progress(records: list[dict[str, Any]], finished: list[dict[str, Any]]) -> str:
+def _progress(records: list[Content], finished: list[Content]) -> str:
     counts = ", ".join(
         f"{count} {status}" for status, count in sorted(Counter(record["status"] for record in records).items())
     )
@@ -37,7 +37,7 @@ def _progress(records: list[dict[str, Any]], finished: list[dict[str, Any]]) -> 
     return f'<p class="progress">{bar} {len(records)} frames: {counts}{rate}</p>'
 
 
-def _troubles(records: list[dict[str, Any]]) -> str:
+def _troubles(records: list[Content]) -> str:
     failures = [(record, record["cause"]) for record in records if record["status"] == "failed"]
     doubts = [(record, text) for record in records for text in record.get("warnings", ())]
     rows = "".join(
@@ -47,7 +47,7 @@ def _troubles(records: list[dict[str, Any]]) -> str:
     return f'<table class="warning">{rows}</table>' if rows else ""
 
 
-def _curve(records: list[dict[str, Any]], key: str, title: str) -> str:
+def _curve(records: list[Content], key: str, title: str) -> str:
     known = [record for record in records if record.get(key) is not None]
     known = known[:: -(-len(known) // _MOST_POINTS) or 1]
     if not any(record[key] for record in known):
@@ -76,12 +76,12 @@ def _curve(records: list[dict[str, Any]], key: str, title: str) -> str:
     return f'<h3>{title} (orange: not measured)</h3><svg viewBox="0 0 900 155">{frame}{dots}{text}</svg>'
 
 
-def _dot(record: dict[str, Any], x: float, y: float) -> str:
+def _dot(record: Content, x: float, y: float) -> str:
     colour = "#1565c0" if record.get("navigation") == "measured" else "#ef6c00"
     return f'<circle cx="{x:.0f}" cy="{y:.0f}" r="3" fill="{colour}"><title>{escape(record["frame"])}</title></circle>'
 
 
-def _picture(record: dict[str, Any], folder: Path) -> str:
+def _picture(record: Content, folder: Path) -> str:
     with suppress(OSError):
         image = f'<img alt="quick-look" src="{data_address((folder / record["quick_look"]).read_bytes())}">'
         return f"<figure>{image}<figcaption>{escape(record['frame'])}</figcaption></figure>"

@@ -7,13 +7,14 @@ import string
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import Field, ValidationError, field_validator
 
 from geonorm_dask.core.errors import GeonormError, check_format_version
 from geonorm_dask.core.secrets import redacted
 from geonorm_dask.core.text import read_text
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.earth.crs import to_wkt
 from geonorm_dask.geometry.sensors.scanner.instrument import presets
 from geonorm_dask.io.remote.location import Remote, local_path, located
@@ -21,6 +22,9 @@ from geonorm_dask.io.writers.saving import IMAGE_SUFFIXES
 from geonorm_dask.io.writers.staging import check_suffix
 from geonorm_dask.service.campaigns.steps import FILE_KEYS, checked_step
 from geonorm_dask.service.settings import Settings
+
+if TYPE_CHECKING:
+    from pydantic_core import ErrorDetails
 
 FORMAT_VERSION = 1
 
@@ -44,18 +48,18 @@ class Recipe(Settings):
     output: str = ""
     group: str | None = None
     files_per_frame: int | None = Field(default=None, ge=1)
-    steps: list[dict[str, Any]] = Field(default_factory=list)
+    steps: list[Content] = Field(default_factory=list)
     state: str = ""
     settle: float = Field(default=5.0, ge=0)
     spread: bool = False
 
     @field_validator("inputs", mode="before")
     @classmethod
-    def _one_or_more(cls, given: Any) -> Any:
+    def _one_or_more(cls, given: object) -> object:
         return [given] if isinstance(given, str) else given
 
 
-def load_recipe(source: str | os.PathLike[str] | Mapping[str, Any], whole: bool = True) -> Recipe:
+def load_recipe(source: str | os.PathLike[str] | Mapping[str, object], whole: bool = True) -> Recipe:
     """Its paths are made absolute, from the file's folder. Unless it must be `whole`, it may lack inputs and output."""
     if isinstance(source, Mapping):
         label, folder, content = "The recipe", Path.cwd(), dict(source)
@@ -79,7 +83,7 @@ def load_recipe(source: str | os.PathLike[str] | Mapping[str, Any], whole: bool 
     return _anchored(recipe, folder)
 
 
-def _parsed(path: Path) -> dict[str, Any]:
+def _parsed(path: Path) -> Content:
     try:
         return tomllib.loads(read_text(path, "recipe"))
     except tomllib.TOMLDecodeError as error:
@@ -88,11 +92,11 @@ def _parsed(path: Path) -> dict[str, Any]:
         ) from error
 
 
-def _with_underscores(table: Mapping[str, Any]) -> dict[str, Any]:
+def _with_underscores(table: Mapping[str, object]) -> Content:
     return {key.replace("-", "_"): value for key, value in table.items()}
 
 
-def _problem(item: Any) -> str:
+def _problem(item: "ErrorDetails") -> str:
     key = ".".join(map(str, item["loc"]))
     if item["type"] != "extra_forbidden":
         return f"{key}: {item['msg']}"

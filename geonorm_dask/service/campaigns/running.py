@@ -4,12 +4,13 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
+from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 from geonorm_dask.core.cluster import current_client
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.times import parse_time
+from geonorm_dask.core.types import Content
 from geonorm_dask.io.remote.location import located
 from geonorm_dask.io.writers.staging import remove_leftovers
 from geonorm_dask.navigation import History
@@ -26,7 +27,7 @@ _POLL_SECONDS, _PAGE_SECONDS = 1.0, 2.0
 
 
 def run_campaign(
-    recipe: str | os.PathLike[str] | Mapping[str, Any],
+    recipe: str | os.PathLike[str] | Mapping[str, object],
     *,
     watch: bool = False,
     stop: threading.Event | None = None,
@@ -104,10 +105,10 @@ class _Run:
         done = self.ledger.entry(frame).get("status") == "done" and frame.output.exists()
         return not done and self.tried.get(frame.key) != frame.signature
 
-    def _last_measured(self) -> Any:
+    def _last_measured(self) -> datetime | None:
         return self.history.navigations[-1].time if self.history else None
 
-    def _help(self, entry: dict[str, Any], last: Any, history: History | None = None) -> int:
+    def _help(self, entry: Content, last: datetime | None, history: History | None = None) -> int:
         """For a frame that was not measured: 1 if the history can predict it, and 2 if it also has a later frame."""
         history = self.history if history is None else history
         if (
@@ -117,7 +118,7 @@ class _Run:
             or not history.can_predict(entry["time"])
         ):
             return 0
-        return 1 + (last > parse_time(entry["time"]))
+        return 1 + (last is not None and last > parse_time(entry["time"]))
 
     def _process(self, frames: list[Frame]) -> None:
         if not frames:

@@ -6,8 +6,9 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from geonorm_dask.core.types import Content
 from geonorm_dask.io.remote.location import located
 from geonorm_dask.io.writers.staging import check_suffix, write_text
 from geonorm_dask.service.campaigns import pages
@@ -42,15 +43,15 @@ class CampaignStatus:
     `processed` counts the frames that the run which returned this has worked on.
     """
 
-    frames: list[dict[str, Any]]
+    frames: list[Content]
     folder: Path
     processed: int = 0
 
     @property
-    def failed(self) -> list[dict[str, Any]]:
+    def failed(self) -> list[Content]:
         return [record for record in self.frames if record["status"] == "failed"]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Content:
         counts = Counter(record["status"] for record in self.frames)
         totals = {status: counts[status] for status in ("done", "failed", "running", "pending")}
         return {"format_version": FORMAT_VERSION, "counts": totals, "processed": self.processed, "frames": self.frames}
@@ -91,7 +92,7 @@ def status_of(frames: list[Frame], ledger: Ledger, processed: int = 0) -> Campai
     return CampaignStatus(sorted(records.values(), key=lambda record: record["frame"]), ledger.folder, processed)
 
 
-def campaign_status(recipe: str | os.PathLike[str] | Mapping[str, Any]) -> CampaignStatus:
+def campaign_status(recipe: str | os.PathLike[str] | Mapping[str, object]) -> CampaignStatus:
     """How far a recipe's campaign has come. It changes nothing, and may be called while that runs."""
     loaded = load_recipe(recipe)
     return status_of(find_frames(loaded), Ledger(Path(loaded.state)))

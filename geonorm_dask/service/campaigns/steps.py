@@ -3,17 +3,20 @@
 import difflib
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from geonorm_dask.core.errors import GeonormError, check_choice
+from geonorm_dask.core.images import Image
+from geonorm_dask.core.types import Content, GridRequest, HeightSource
 from geonorm_dask.io import open
+from geonorm_dask.io.remote.location import Remote
 from geonorm_dask.navigation import History, Navigation, navigate
 from geonorm_dask.navigation.navigating import METHODS as NAVIGATION_METHODS
 from geonorm_dask.radiometry import Corrections, calibrate_detectors, colorize, fuse_rows, measure_stripes
@@ -29,8 +32,10 @@ from geonorm_dask.warping import warp
 #: Keys whose text is a file's name, and those of them that are opened as images.
 _IMAGE_KEYS = ("reference", "like", "dem", "geoid", "cloud_mask", "psf", "match")
 FILE_KEYS = (*_IMAGE_KEYS, "path", "rates", "sensitivities", "corrections", "reference_mask")
+#: These take more forms than an annotation lists. They arrive as written, and their functions check them.
+_AS_WRITTEN = (*FILE_KEYS, "crs", "offsets")
 
-_GRID_KEYS = ("like", "crs", "resolution", "bounds", "resampling")
+_GRID_KEYS = tuple(GridRequest.__annotations__)
 _NOT_KEYS = {"self", "data", "moving", "scene", "image", "history", "chunks", "name", "work", "_"}
 
 
@@ -39,39 +44,47 @@ class Work:
     """One frame on its way. `found` collects what the steps have measured."""
 
     name: str
-    output: Path
+    output: Path | Remote
     settings: Settings
     history: History | None
     navigation: Navigation | None = None
-    found: dict[str, Any] = field(default_factory=dict)
+    found: Content = field(default_factory=dict)
 
 
-def _normalize(image: Any, work: Work) -> Any:
+def _normalize(image: Image, work: Work) -> Image:
     result, found = work.settings.normalize(image, work.output, work.history)
     work.navigation = found.navigation
     work.found |= replace(found, navigation=None).to_dict()
     return result
 
 
-def _destripe(image: Any, work: Work, corrections: str | None = None, **options: Any) -> Any:
+def _destripe(image: Image, work: Work, corrections: str | None = None, **options: Any) -> Image:
     found = Corrections.load(corrections) if corrections else measure_stripes(image, **options)
     work.found["stripes"] = found.to_dict()
     return found.apply(image, lasting=bool(corrections))
 
 
-def _thermal(image: Any, _: Work, cold: str, hot: str, offsets: Any = None, factor: int = 2, **options: Any) -> Any:
+def _thermal(
+    image: Image,
+    _: Work,
+    cold: str,
+    hot: str,
+    offsets: Sequence[tuple[float, float]] | None = None,
+    factor: int = 2,
+    **options: Any,
+) -> Image:
     counts, *views = split_references(image, cold, hot)
     calibration = calibrate_detectors(*views, **options)
     return fuse_rows(counts, offsets, calibration, factor=factor) if offsets else calibration.apply(counts)
 
 
-def _navigate(image: Any, work: Work, **options: Any) -> Any:
+def _navigate(image: Image, work: Work, **options: Any) -> Image:
     work.navigation = navigate(image, history=work.history, **options)
     return work.navigation.apply(image)
 
 
-def _measured_and_applied(label: str, measure: Callable[..., Any]) -> Callable[..., Any]:
-    def run(image: Any, work: Work, **options: Any) -> Any:
+def _measured_and_applied(label: str, measure: Callable[..., Registration | Coregistration]) -> Callable[..., Image]:
+    def run(image: Image, work: Work, **options: Any) -> Image:
         grid = {key: options.pop(key) for key in _GRID_KEYS if key in options}
         found = measure(image, **options)
         work.found[label] = found.to_dict()
@@ -80,15 +93,23 @@ def _measured_and_applied(label: str, measure: Callable[..., Any]) -> Callable[.
     return run
 
 
-def _reference(reference: Any, reference_nodata: float | None = None, reference_mask: str | None = None) -> Any:
+def _reference(
+    reference: Image | str, reference_nodata: float | None = None, reference_mask: str | None = None
+) -> Image:
     return open(reference, nodata=reference_nodata, mask=reference_mask) if isinstance(reference, str) else reference
 
 
-def _warp(image: Any, work: Work, like: Any = None, dem: Any = None, geoid: Any = None, **grid: Any) -> Any:
-    return grid_for_file(partial(warp, image, dem=dem, geoid=geoid), work.output, like, **grid)
+def _warp(
+    image: Image,
+    work: Work,
+    dem: HeightSource | None = None,
+    geoid: HeightSource | None = None,
+    **grid: Unpack[GridRequest],
+) -> Image:
+    return grid_for_file(partial(warp, image, dem=dem, geoid=geoid), work.output, **grid)
 
 
-def _mosaic(image: Any, work: Work, path: str, **options: Any) -> Any:
+def _mosaic(image: Image, work: Work, path: str, **options: Any) -> Image:
     work.found["mosaic"] = update_mosaic(path, image, name=work.name, **options)
     return image
 
@@ -96,8 +117,8 @@ def _mosaic(image: Any, work: Work, path: str, **options: Any) -> Any:
 class _Step(NamedTuple):
     """`described` are the functions whose parameters are the step's keys."""
 
-    run: Callable[..., Any]
-    described: tuple[Callable[..., Any], ...] = ()
+    run: Callable[..., Image]
+    described: tuple[Callable[..., object], ...] = ()
     methods: tuple[str, ...] = ()
 
 
@@ -121,7 +142,7 @@ def step_keys(name: str) -> dict[str, inspect.Parameter]:
     return {key: item for key, item in found if key not in _NOT_KEYS and item.kind != item.VAR_KEYWORD}
 
 
-def checked_step(number: int, table: dict[str, Any]) -> dict[str, Any]:
+def checked_step(number: int, table: Content) -> Content:
     name = table.get("step")
     check_choice(f"`step` in table {number} of the steps,", name, STEPS)
     step, known = STEPS[str(name)], step_keys(str(name))
@@ -132,7 +153,7 @@ def checked_step(number: int, table: dict[str, Any]) -> dict[str, Any]:
             hint = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(known) or 'the keys at the top'}."
             raise GeonormError(f"the step {name} has no key {key}. {hint}")
         checked[key] = (
-            table[key] if key in FILE_KEYS else _typed(f"{key} of the step {name}", table[key], known[key].annotation)
+            table[key] if key in _AS_WRITTEN else _typed(f"{key} of the step {name}", table[key], known[key].annotation)
         )
     if missing := [key for key, item in known.items() if item.default is item.empty and key not in table]:
         raise GeonormError(f"the step {name} needs {' and '.join(missing)}.")
@@ -141,7 +162,7 @@ def checked_step(number: int, table: dict[str, Any]) -> dict[str, Any]:
     return checked
 
 
-def _typed(label: str, value: Any, annotation: Any) -> Any:
+def _typed(label: str, value: object, annotation: Any) -> object:
     with suppress(PydanticUserError):  # a type that no TOML value has
         try:
             return TypeAdapter(annotation).validate_python(value)
@@ -150,7 +171,7 @@ def _typed(label: str, value: Any, annotation: Any) -> Any:
     return value
 
 
-def run_step(table: dict[str, Any], image: Any, work: Work) -> Any:
+def run_step(table: Content, image: Image, work: Work) -> Image:
     options = dict(table)
     if "reference" in options:
         given = {key: options.pop(key) for key in ("reference_nodata", "reference_mask") if key in options}

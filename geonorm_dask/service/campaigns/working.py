@@ -4,12 +4,14 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask
 
 from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.errors import GeonormError, collected_warnings, explained
+from geonorm_dask.core.images import Image
+from geonorm_dask.core.types import Content
 from geonorm_dask.io import open, save
 from geonorm_dask.io.remote.downloads import holding
 from geonorm_dask.io.remote.location import Remote
@@ -35,7 +37,7 @@ class Snapshot(History):
 
 
 class Outcome(NamedTuple):
-    entry: dict[str, Any]
+    entry: Content
     navigation: Navigation | None = None
     quick_look: bytes | None = None
 
@@ -43,7 +45,7 @@ class Outcome(NamedTuple):
 def process_frame(frame: Frame, recipe: Recipe, history: Snapshot | None) -> Outcome:
     """A failure is an outcome too."""
     work, started = Work(frame.name, frame.output, recipe, history), time.perf_counter()
-    entry: dict[str, Any] = {"status": "done"}
+    entry: Content = {"status": "done"}
     picture = None
     with collected_warnings() as doubts, holding():
         try:
@@ -70,7 +72,7 @@ def process_frame(frame: Frame, recipe: Recipe, history: Snapshot | None) -> Out
     return Outcome(entry, work.navigation, picture)
 
 
-def _quick_look(image: Any) -> bytes:
+def _quick_look(image: Image) -> bytes:
     return preview(image, _QUICK_LOOK_SIDE)._repr_jpeg_()
 
 

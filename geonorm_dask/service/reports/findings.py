@@ -4,10 +4,10 @@ import json
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
-from typing import Any
 
 from geonorm_dask.core.images import Image
 from geonorm_dask.core.secrets import redacted
+from geonorm_dask.core.types import Content
 from geonorm_dask.core.version import __version__
 from geonorm_dask.io.remote.location import located
 from geonorm_dask.io.writers.staging import write_text
@@ -31,16 +31,16 @@ class Findings:
     registration: Registration | None = None
     navigation: Navigation | None = None
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Content:
         names = "navigation", "coregistration", "registration", "stripes"
         return {name: found.to_dict() for name in names if (found := getattr(self, name))}
 
-    def report(self, inputs: list[str], output: Path | None) -> dict[str, Any]:
-        report: dict[str, Any] = {"format_version": FORMAT_VERSION, "geonorm_version": __version__}
+    def report(self, inputs: list[str], output: Path | None) -> Content:
+        report: Content = {"format_version": FORMAT_VERSION, "geonorm_version": __version__}
         report |= {"inputs": list(map(redacted, inputs)), "output": output and str(located(output))}
         return report | ({"status": self.navigation.status} if self.navigation else {}) | self.to_dict()
 
-    def write(self, path: Path, report: dict[str, Any], overwrite: bool) -> None:
+    def write(self, path: Path, report: Content, overwrite: bool) -> None:
         """As JSON, or as one self-contained page, which draws the image and so computes."""
         if path.suffix.lower() == ".json":
             write_text(path, json.dumps(report, indent=2) + "\n", overwrite)

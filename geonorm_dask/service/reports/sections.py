@@ -3,11 +3,10 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.figures import embedded, new_figure
-from geonorm_dask.core.images import Image, bands, layers
+from geonorm_dask.core.images import AnyImage, Image, bands, layers
 from geonorm_dask.core.planes import planes
 from geonorm_dask.navigation import Navigation
 from geonorm_dask.navigation.coast.matching import Landmark
@@ -18,7 +17,7 @@ from geonorm_dask.service.pictures import draw_before_and_after, draw_landmarks,
 from geonorm_dask.service.reports.markup import opening, table
 
 
-def navigation(found: Navigation, scene: Any) -> Iterator[str]:
+def navigation(found: Navigation, scene: AnyImage) -> Iterator[str]:
     yield opening("Navigation", found, found.warnings)
     yield from _pictures(found, scene if found.method == "none" else found.apply(scene))
     yield table("Landmarks", dict(Counter(landmark.reason for landmark in found.landmarks).most_common()))
@@ -54,7 +53,7 @@ def stripes(corrections: Corrections, scene: Image, clean: Image) -> Iterator[st
         yield embedded(corrections.plot(), "The errors of each line")
 
 
-def _pictures(navigation: Navigation, placed: Any) -> list[str]:
+def _pictures(navigation: Navigation, placed: Image) -> list[str]:
     """The band that was measured, whole and around its best landmarks."""
     arrays = [band for layer in layers(placed) for band in bands(layer)]
     array = next((band for band in arrays if str(band.name) == navigation.band), arrays[0])

@@ -2,24 +2,27 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from geonorm_dask.io.writers.staging import staged, write_text
 from geonorm_dask.registration import Coregistration, Registration
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def as_csv(table: Any, **options: Any) -> str:
+def as_csv(table: "DataFrame", header: bool = True, float_format: str | None = None) -> str:
     """A DataFrame as CSV. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_MARKS) else cell
 
     words = table.select_dtypes(exclude="number").columns
     return str(
         table.assign(**{name: table[name].map(inert) for name in words}).to_csv(
-            index=False, lineterminator="\n", **options
+            index=False, lineterminator="\n", header=header, float_format=float_format
         )
     )
 
@@ -37,7 +40,7 @@ def write_scene_ties(path: Path, found: Registration, overwrite: bool) -> None:
     write_text(path, as_csv(table) if path.suffix.lower() == ".csv" else _as_geojson(table), overwrite)
 
 
-def _as_geojson(table: Any) -> str:
+def _as_geojson(table: "DataFrame") -> str:
     features = []
     for row in json.loads(table.to_json(orient="records")):
         place = "longitude" in row and {"type": "Point", "coordinates": [row.pop("longitude"), row.pop("latitude")]}
