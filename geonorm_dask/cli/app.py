@@ -1,6 +1,7 @@
 """The list of commands."""
 
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import Annotated
 
 import typer
 
@@ -16,13 +17,13 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-_COMMANDS: tuple[Any, ...] = (
+_COMMANDS: tuple[Callable[..., None], ...] = (
     *(disks.demo, images.info, disks.normalize, disks.navigate, disks.history, images.warp, images.locate),
     *(images.preview, radiometry.destripe, radiometry.thermal, registration.coregister, radiometry.colorize),
     *(registration.register, restoration.deblur, restoration.fuse, raw.assemble, raw.instrument, raw.simulate),
     *(calibration.orbit, calibration.attitude, insar.unwrap),
 )
-_FAMILIES: dict[str, tuple[str, list[Any]]] = {
+_FAMILIES: dict[str, tuple[str, list[Callable[..., None]]]] = {
     "calibrate": ("Write a better instrument file.", [calibration.encoder, calibration.grid, calibration.flight]),
     "insar": (
         "From a pair of radar images to an interferogram, or to heights.",

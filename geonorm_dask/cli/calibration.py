@@ -3,12 +3,15 @@
 import json
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
 from geonorm_dask.cli.groups import Reading, Tabulating, Writing
 from geonorm_dask.cli.running import Run
+
+if TYPE_CHECKING:
+    from geonorm_dask.calibration.instrument.result import InstrumentCalibration
 
 
 def orbit(
@@ -106,6 +109,6 @@ def flight(
         _write(calibrate_flight(raw, instrument=instrument, search=search), output, run)
 
 
-def _write(found: Any, output: Path, run: Run) -> None:
+def _write(found: "InstrumentCalibration", output: Path, run: Run) -> None:
     found.save(output, overwrite=run.overwrite)
     run.wrote(output, found.to_dict(), str(found))

@@ -1,7 +1,7 @@
 """The commands that navigate a view of the Earth's disk."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -31,7 +31,7 @@ def _use_recipe(context: typer.Context, path: Path | None) -> Path | None:
             recipe = load_recipe(path, whole=False)
             if recipe.steps:
                 raise gn.GeonormError(f"{path} has steps of its own. Run it with `geonorm campaign run`.")
-        values: dict[str, Any] = recipe.model_dump(include=set(Settings.model_fields), exclude_none=True)
+        values = recipe.model_dump(include=set(Settings.model_fields), exclude_none=True)
         values["temperature"] = [f"{name}={value}" for name, value in values["temperature"].items()]
         context.default_map = values
     return path
@@ -96,13 +96,21 @@ def navigate(
     inputs: flag.Inputs, viewpoint: Viewpoint, reading: Reading, how: Navigating, run: Annotated[Writing, "report"]
 ) -> None:
     """Measure where an image of the Earth's disk really looks, and write no map."""
-    options: dict[str, Any] = {"band": how.navigate_band, "matcher": how.matcher, "history": how.history}
-    options |= {"temperatures": readings(how.temperature), "strict": how.strict}
+    temperatures = readings(how.temperature)
     with run.working(inputs):
         from geonorm_dask.service.reports.findings import Findings
 
         scene = reading.open(inputs, **vars(viewpoint))
-        run.conclude(Findings(scene, scene, navigation=gn.navigate(scene, how.navigate, **options)), inputs, None)
+        found = gn.navigate(
+            scene,
+            how.navigate,
+            band=how.navigate_band,
+            matcher=how.matcher,
+            history=how.history,
+            temperatures=temperatures,
+            strict=how.strict,
+        )
+        run.conclude(Findings(scene, scene, navigation=found), inputs, None)
 
 
 def history(

@@ -2,17 +2,22 @@
 
 import inspect
 import math
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, is_dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, is_dataclass
 from functools import cached_property, wraps
 from pathlib import Path
-from typing import Annotated, Any, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, get_args, get_origin
 
 import typer
 
 import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
 from geonorm_dask.cli.running import Run
+
+if TYPE_CHECKING:
+    from geonorm_dask.core.images import Image
+    from geonorm_dask.core.types import GridRequest, HeightSource, TerrainRequest
+    from geonorm_dask.io.files import FileLike
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,7 @@ class Reading:
     mask: flag.Mask = None
     geometry: flag.Geometry = "auto"
 
-    def open(self, inputs: Any, **options: Any) -> Any:
+    def open(self, inputs: "FileLike | Iterable[FileLike]", **options: Any) -> "Image":
         return gn.open(inputs, **{**vars(self), "bands": split_bands(self.bands)}, **options)
 
 
@@ -60,20 +65,26 @@ class Grid:
         return any(value is not None for value in (self.crs, self.resolution, self.bounds, self.like))
 
     @cached_property
-    def _template(self) -> Any:
-        return self.like and gn.open(self.like, nodata=math.nan)  # only its grid matters
+    def _template(self) -> "Image | None":
+        return opened(self.like, nodata=math.nan)  # only its grid matters
 
-    def options(self) -> dict[str, Any]:
-        return {**asdict(self), "like": self._template}
+    def options(self) -> "GridRequest":
+        return {
+            "like": self._template,
+            "crs": self.crs,
+            "resolution": self.resolution,
+            "bounds": self.bounds,
+            "resampling": self.resampling,
+        }
 
-    def check(self, image: Any, usual_crs: Any = None) -> None:
+    def check(self, image: "Image", usual_crs: str | None = None) -> None:
         """Before a long measurement."""
         from geonorm_dask.warping.sources import check_grid
 
         crs = self.crs or (None if self.like else usual_crs)
         check_grid(image, self._template, crs, self.resolution, self.bounds)
 
-    def for_file(self, process: Callable[..., Any], output: Path) -> Any:
+    def for_file(self, process: Callable[..., "Image"], output: Path) -> "Image":
         from geonorm_dask.service.files import grid_for_file
 
         return grid_for_file(process, output, **self.options())
@@ -84,7 +95,7 @@ class Terrain:
     dem: flag.Dem = None
     geoid: flag.Geoid = None
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> "TerrainRequest":
         return {"dem": heights(self.dem), "geoid": heights(self.geoid)}
 
 
@@ -105,7 +116,7 @@ def command(app: typer.Typer, function: Callable[..., None]) -> None:
     groups = {key: found for key, item in signature.parameters.items() if (found := _group(item.annotation))}
 
     @wraps(function)
-    def spread(**given: Any) -> None:
+    def spread(**given: object) -> None:
         built = {
             key: kind(**{item.name: given.pop(item.name) for item in flags}) for key, (kind, flags) in groups.items()
         }
@@ -120,7 +131,7 @@ def command(app: typer.Typer, function: Callable[..., None]) -> None:
     app.command()(spread)
 
 
-def _group(annotation: Any) -> tuple[Any, list[inspect.Parameter]] | None:
+def _group(annotation: object) -> tuple[type, list[inspect.Parameter]] | None:
     kind, *names = get_args(annotation) if get_origin(annotation) is Annotated else [annotation]
     if not (isinstance(kind, type) and is_dataclass(kind)):
         return None
@@ -131,7 +142,11 @@ def split_bands(given: list[str] | None) -> list[str] | None:
     return [name.strip() for item in given for name in item.split(",") if name.strip()] if given else None
 
 
-def heights(given: str | None) -> Any:
+def opened(name: str | None, nodata: float | None = None) -> "Image | None":
+    return None if name is None else gn.open(name, nodata=nodata)
+
+
+def heights(given: str | None) -> "HeightSource | None":
     """A number of metres, or else the name of a file to open."""
     try:
         return None if given is None else float(given)

@@ -1,14 +1,18 @@
 """The commands for radar interferometry."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 import geonorm_dask as gn
 from geonorm_dask.cli import groups
 from geonorm_dask.cli import options as flag
-from geonorm_dask.cli.groups import Grid, Masking, Writing
+from geonorm_dask.cli.groups import Grid, Masking, Writing, opened
+
+if TYPE_CHECKING:
+    from geonorm_dask.core.images import Image
+    from geonorm_dask.core.types import Content
 
 
 def unwrap(
@@ -28,9 +32,15 @@ def unwrap(
     if (dem is None) != (height_of_ambiguity is None):
         raise typer.BadParameter("--dem and --height-of-ambiguity go together.")
     with run.working([phase], [output, details]):
-        given: dict[str, Any] = {"coherence": coherence and gn.open(coherence), "dem": dem and gn.open(dem)}
-        given |= {"height_of_ambiguity": height_of_ambiguity, "looks": looks, "method": method, "congruent": congruent}
-        found = gn.unwrap(reading.open(phase), **given)
+        found = gn.unwrap(
+            reading.open(phase),
+            coherence=opened(coherence),
+            dem=opened(dem),
+            height_of_ambiguity=height_of_ambiguity,
+            looks=looks,
+            method=method,
+            congruent=congruent,
+        )
         if details:
             run.save(found.drop_vars("phase"), details)
         run.deliver(found["phase"].assign_attrs(found.attrs), output, *_trust(found))
@@ -116,7 +126,7 @@ def heights(
         run.deliver(found, output, *_trust(found))
 
 
-def _trust(image: Any) -> tuple[dict[str, Any], str]:
+def _trust(image: "Image") -> tuple["Content", str]:
     summary = json.loads(image.attrs["geonorm_unwrap"])
     count = summary["components"]
     return summary, f"{summary['trusted_share']:.0%} is trusted, in {count} component{'s' * (count != 1)}"

@@ -1,6 +1,6 @@
 """The commands for stripes, thermal arrays and colour."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -33,9 +33,12 @@ def destripe(
         from geonorm_dask.service.reports.findings import Findings
 
         scene = reading.open(inputs)
-        how: dict[str, Any] = {"stripes": stripes, "period": period, "method": method, "repair": repair}
         found = (
-            Corrections.load(stored) if stored else gn.measure_stripes(scene, aperture=aperture, degree=degree, **how)
+            Corrections.load(stored)
+            if stored
+            else gn.measure_stripes(
+                scene, stripes=stripes, period=period, method=method, repair=repair, aperture=aperture, degree=degree
+            )
         )
         run.save(clean := found.apply(scene, lasting=lasting), output)
         if quality_map:
@@ -84,6 +87,14 @@ def colorize(
 ) -> None:
     """Make colour from co-registered bands: pan-sharpen, synthesise a missing band, and remove colour fringes."""
     with run.working(inputs, [output]):
-        roles: dict[str, Any] = {"red": red, "green": green, "blue": blue, "pan": pan}
-        image = gn.colorize(reading.open(inputs), **roles, method=method, size=size, sensitivities=sensitivities)
+        image = gn.colorize(
+            reading.open(inputs),
+            red=red,
+            green=green,
+            blue=blue,
+            pan=pan,
+            method=method,
+            size=size,
+            sensitivities=sensitivities,
+        )
         run.deliver(image, output)

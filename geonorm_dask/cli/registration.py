@@ -1,14 +1,19 @@
 """The commands that bring bands together, register scenes and keep a mosaic."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
 from geonorm_dask.cli.groups import Computing, Grid, Reading, Reporting, Terrain
+
+if TYPE_CHECKING:
+    from geonorm_dask.core.images import Image
+    from geonorm_dask.core.types import Content
 
 
 def coregister(
@@ -73,10 +78,15 @@ def register(
         fixed = gn.open(reference, nodata=reference_nodata, mask=reference_mask)
         if own := grid_of(layers(fixed)[0]):
             grid.check(scene, own.wkt)
-        how: dict[str, Any] = {"model": model, "band": band, "reference_band": reference_band, "search": search}
-        found = gn.register(scene, fixed, **terrain.options(), **how)
+        found = gn.register(
+            scene, fixed, model=model, band=band, reference_band=reference_band, search=search, **terrain.options()
+        )
         image = found.apply(scene, **grid.options())
-        makers: Any = found.accuracy, found.displacement, found.height_correction
+        makers: tuple[Callable[[Image | None], Image], ...] = (
+            found.accuracy,
+            found.displacement,
+            found.height_correction,
+        )
         maps = {
             path: make(layers(image)[0] if grid.given else None)
             for path, make in zip(paths, makers, strict=True)
@@ -108,7 +118,7 @@ def update(
     """Register each scene to the mosaic and lay it in, or start a mosaic. A scene that is refused stops no other."""
     if cloud_masks and len(cloud_masks) != len(scenes):
         raise typer.BadParameter("Give one --cloud-mask for each scene, in the same order.")
-    records: list[dict[str, Any]] = []
+    records: list[Content] = []
     with run.working():
         how: dict[str, Any] = {"accuracy": accuracy, "model": model, "brightness": brightness, "feather": feather}
         how |= {"crs": grid.crs, "resolution": grid.resolution, "bounds": grid.bounds, **terrain.options()}
@@ -118,7 +128,7 @@ def update(
         for number, place in enumerate(places):
             try:
                 scene = reading.open(place, time=time)
-                mask: Any = gn.open(cloud_masks[number], nodata=math.nan) if cloud_masks else None
+                mask = gn.open(cloud_masks[number], nodata=math.nan) if cloud_masks else None
                 records.append(gn.update_mosaic(path, scene, name=place.name, cloud_mask=mask, **how))
             except gn.GeonormError as error:
                 typer.echo(f"Error: {place}: {error}", err=True)

@@ -1,12 +1,10 @@
 """The commands that sharpen."""
 
-from typing import Any
-
 import typer
 
 import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
-from geonorm_dask.cli.groups import Reading, Saving, row_and_column
+from geonorm_dask.cli.groups import Reading, Saving, opened, row_and_column
 
 
 def deblur(
@@ -31,9 +29,19 @@ def deblur(
     with run.working(inputs, [output]):
         from geonorm_dask.restoration import estimate_psf
 
-        blur: dict[str, Any] = {"smear": smear, "angle": angle, "tdi": tdi, "match": match and gn.open(match)}
-        blur["psf"] = estimate_psf(gn.open(point_sources)) if point_sources else psf and gn.open(psf)
-        run.deliver(gn.deblur(reading.open(inputs), method=method, noise=noise, quality=quality, **blur), output)
+        spread = estimate_psf(gn.open(point_sources)) if point_sources else opened(psf)
+        image = gn.deblur(
+            reading.open(inputs),
+            smear=smear,
+            angle=angle,
+            psf=spread,
+            tdi=tdi,
+            match=opened(match),
+            method=method,
+            noise=noise,
+            quality=quality,
+        )
+        run.deliver(image, output)
 
 
 def fuse(

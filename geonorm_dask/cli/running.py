@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -21,7 +21,12 @@ from geonorm_dask.core.errors import GeonormWarning, explained
 from geonorm_dask.core.installation import diagnosis
 from geonorm_dask.core.secrets import redacted
 
-Outputs = Sequence[tuple[Any, Sequence[str]]]
+if TYPE_CHECKING:
+    from geonorm_dask.core.images import Image
+    from geonorm_dask.core.types import Content
+    from geonorm_dask.service.reports.findings import Findings
+
+Outputs = Sequence[tuple[Path | str | None, Sequence[str]]]
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,9 @@ class Run:
         return False if self.quiet else None
 
     @contextmanager
-    def working(self, inputs: Sequence[str] = (), images: Sequence[Any] = (), others: Outputs = ()) -> Iterator[None]:
+    def working(
+        self, inputs: Sequence[str] = (), images: Sequence[Path | str | None] = (), others: Outputs = ()
+    ) -> Iterator[None]:
         """Check the outputs, start the cluster, and turn a failure into one message and exit status 1.
 
         `others` are the outputs that are not images, each with its possible extensions.
@@ -62,35 +69,35 @@ class Run:
         while self._said:
             typer.echo(self._said.pop(0))
 
-    def _writing(self, images: Sequence[Any], others: Outputs) -> AbstractContextManager[None]:
+    def _writing(self, images: Sequence[Path | str | None], others: Outputs) -> AbstractContextManager[None]:
         from geonorm_dask.io.writers.saving import IMAGE_SUFFIXES
         from geonorm_dask.io.writers.staging import together
 
         outputs = [*((path, IMAGE_SUFFIXES) for path in images), *others, (self.report, (".json", ".html"))]
-        return together([output for output in outputs if output[0]], self.overwrite)
+        return together([(path, suffixes) for path, suffixes in outputs if path], self.overwrite)
 
-    def save(self, image: Any, path: Any, main: bool = True) -> None:
+    def save(self, image: "Image", path: Path | str, main: bool = True) -> None:
         """--dtype is only for the `main` output."""
         gn.save(image, path, dtype=self.dtype if main else None, overwrite=self.overwrite, progress=self.progress)
 
-    def deliver(self, image: Any, path: Any, result: dict[str, Any] | None = None, text: str = "") -> None:
+    def deliver(self, image: "Image", path: Path | str, result: "Content | None" = None, text: str = "") -> None:
         """Save an image, and say so."""
         from geonorm_dask.service.description import describe_image
 
         self.save(image, path)
         self.wrote(path, {"grids": describe_image(image)["grids"], **(result or {})} if self.as_json else {}, text)
 
-    def conclude(self, found: Any, inputs: list[str], output: Path | None) -> None:
+    def conclude(self, found: "Findings", inputs: list[str], output: Path | None) -> None:
         """Write the report of some `Findings` if one is wanted, and tell them."""
         result = found.report(inputs, output)
         if self.report:
             found.write(self.report, result, self.overwrite)
         self.tell(result, f"{found}\nWrote {output}" if output else str(found))
 
-    def wrote(self, path: Any, result: dict[str, Any], text: str) -> None:
+    def wrote(self, path: Path | str, result: "Content", text: str) -> None:
         self.tell({"output": redacted(str(path)), **result}, f"{text}\nWrote {path}".lstrip())
 
-    def tell(self, result: dict[str, Any], text: str) -> None:
+    def tell(self, result: "Content", text: str) -> None:
         """It is printed when the work has ended and its outputs are in place."""
         if self.as_json or not self.quiet:
             self._said.append(json.dumps(result, indent=2) if self.as_json else redacted(text))
@@ -105,7 +112,7 @@ def _message(error: Exception, inputs: Sequence[str]) -> str:
 
 @contextmanager
 def _plain_warnings(debug: bool) -> Iterator[None]:
-    def show(message: Any, category: type, *_rest: Any) -> None:
+    def show(message: Warning | str, category: type, *_rest: object) -> None:
         if debug or issubclass(category, GeonormWarning):
             typer.echo(f"Warning: {message}", err=True)
 
