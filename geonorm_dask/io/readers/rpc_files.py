@@ -32,12 +32,28 @@ def _from_text(text: str) -> Rpc:
 def _from_xml(text: str) -> Rpc:
     root = ElementTree.fromstring(text)
     inverse = next((node for node in root.iter() if node.tag in ("Inverse_Model", "GroundtoImage_Values")), None)
+    if (model := root.find(".//Global_RFM")) is not None and model.find("Inverse_Model/F_ROW") is not None:
+        return _from_pairs(_first_dimap(model), first_pixel=1)
     if inverse is None:  # DigitalGlobe's
         return _from_pairs([(node.tag, node.text or "") for block in root.iter("RPB") for node in block.iter()], 0)
     nodes = [*inverse.iter(), *(node for block in list(root.iter("RFM_Validity"))[:1] for node in block)]
     # DIMAP counts pixels from 1, except for Pleiades Neo.
     neo = "PNEO" in (root.findtext(".//METADATA_PROFILE") or "")
     return _from_pairs([(node.tag, node.text or "") for node in nodes], first_pixel=0 if neo else 1)
+
+
+def _first_dimap(model: ElementTree.Element) -> list[tuple[str, str]]:
+    """DIMAP 1 lists a numerator and its denominator as one, and calls a scale A and an offset B."""
+    pairs = []
+    for axis, tag in (("line", "F_ROW"), ("samp", "F_COL")):
+        terms = model.findtext(f"Inverse_Model/{tag}", "").split()
+        if len(terms) != 40:
+            raise GeonormError(f"{tag} has {len(terms)} numbers, not 40")
+        pairs += [(f"{axis}_num", " ".join(terms[:20])), (f"{axis}_den", " ".join(terms[20:]))]
+    for axis, tag in zip(AXES, ("Row", "Col", "Lon", "Lat", "Alt"), strict=True):
+        for name, letter in (("scale", "A"), ("off", "B")):
+            pairs.append((f"{axis}_{name}", model.findtext(f"RFM_Validity/{tag}/{letter}", "")))
+    return pairs
 
 
 def _from_pairs(pairs: list[tuple[str, str]], first_pixel: int) -> Rpc:
