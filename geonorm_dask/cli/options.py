@@ -199,6 +199,9 @@ Scans = Annotated[
     str | None,
     _flag(_TELEMETRY, "A row a scan: any of time, sweep_1, sweep_2... and step_1...", "--scans", metavar="CSV"),
 ]
+LookAngles = Annotated[
+    str | None, _flag(_INPUT, "A push-broom's table: along, across, and perhaps detector and channel.", metavar="CSV")
+]
 AsAcquired = Annotated[bool, _flag(_INPUT, "Reverse scans are in order of time; turn them round.", "--as-acquired")]
 
 OrbitKind = Annotated[

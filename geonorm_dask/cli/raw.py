@@ -28,6 +28,7 @@ def assemble(
     ut1_utc: flag.Ut1 = 0.0,
     scans: flag.Scans = None,
     as_acquired: flag.AsAcquired = False,
+    look_angles: flag.LookAngles = None,
 ) -> None:
     """Join counts with their instrument and telemetry into a raw acquisition. Name each file after its channel."""
     with run.working(inputs, others=[(output, _RAW_SUFFIXES)]):
@@ -39,9 +40,12 @@ def assemble(
             raise gn.GeonormError("The file does not say when its first scan began. Give --time.")
         telemetry: dict[str, Any] = {"orbit": orbit, "tle": tle, "longitude": longitude, "attitude": attitude}
         telemetry |= {"frame": frame, "ut1_utc": ut1_utc, **(scan_readings(scans) if scans else {})}
-        if len(inputs) == 1 and getattr(counts, "ndim", 0) == 2:
-            counts = {counts.name or located(inputs[0]).stem: counts}
-        run.deliver(gn.assemble(counts, instrument, start, as_acquired=as_acquired, **telemetry), output)
+        lone = len(inputs) == 1 and getattr(counts, "ndim", 0) == 2
+        channels = {str(counts.name or located(inputs[0]).stem): counts} if lone else counts
+        run.deliver(
+            gn.assemble(channels, instrument, start, as_acquired=as_acquired, look_angles=look_angles, **telemetry),
+            output,
+        )
 
 
 def instrument(name: flag.InstrumentName, run: Annotated[Run, "debug"]) -> None:

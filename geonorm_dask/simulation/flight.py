@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
 from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
+from geonorm_dask.geometry.sensors.scanner.optics import LookAngles, Mirror
 from geonorm_dask.simulation.faults import Faults
 
 RADII = np.array([6378137.0, 6378137.0, 6356752.314245])
@@ -33,6 +35,15 @@ ORBITS = {
     "elliptical": Orbit(26_560_000.0, 0.72, 63.4, 270.0, 240.0),  # two hours after its apogee
     "low": Orbit(7_078_000.0, 1e-3, 98.2, 0.0, 137.0),
 }
+
+
+class Recorded(TypedDict):
+    """Arguments for `assemble`."""
+
+    orbit: dict[str, np.ndarray]
+    attitude: dict[str, np.ndarray]
+    sweep_angles: NotRequired[np.ndarray]
+    step_angles: NotRequired[np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -85,11 +96,10 @@ class Flight:
         sweep = law.sweep[0] + (law.sweep[1] - law.sweep[0]) * phases + 0.001 * uneven * ripple
         return sweep, law.first_step + law.step * scans + uneven * (0.003 * np.sin(2.4 * scans) + 0.0005 * ripple)
 
-    def telemetry(self) -> dict[str, Any]:
-        """Arguments for `assemble`."""
+    def telemetry(self) -> Recorded:
         fixes, readings = (np.arange(-4, self.duration / step + 5) * step for step in (10.0, 2.0))
         positions, velocities, _ = self.states(fixes)
-        found: dict[str, Any] = {
+        found: Recorded = {
             "orbit": dict(
                 zip(("time", "x", "y", "z", "vx", "vy", "vz"), (fixes, *positions.T, *velocities.T), strict=True)
             ),
@@ -119,7 +129,7 @@ class Flight:
             @ _turn(np.array(self.instrument.mounting))
             @ _turn(self._unreported(seconds))
         )
-        return positions, ground_speeds / _LIGHT, axes @ self._optics(scans, phases)
+        return positions, ground_speeds / _LIGHT * self.instrument.aberration, axes @ self._optics(scans, phases)
 
     def _orbital_axes(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
         up = positions.copy()
@@ -153,11 +163,13 @@ class Flight:
             return np.eye(3)
         sweep, step = self.instrument.scan.true_sweeps(sweep), step * self.instrument.scan.step_gain
         error = self.faults.sizes["mirror"] * self.pixel_angle * np.sin(2 * np.pi * 7 * phases + 1)
-        sweep, step = np.radians(sweep + error / (2 if kind == "mirror" else 1)), np.radians(step)
+        sweep, step = np.radians(sweep + error / self.instrument.sweep_factor), np.radians(step)
         if kind == "spinner":
             return np.asarray(_about(1, sweep) @ _about(0, -step))
         if kind == "cross-track":
             return np.asarray(_about(0, -sweep) @ _about(1, step) @ np.eye(3)[[1, 0, 2]])
+        if self.instrument.mirror != Mirror():
+            return _gimballed(self.instrument.mirror, sweep, step)
         # Gektin et al. 2011, (1) and (2). A detector is placed by where it looks when the mirror rests.
         return np.asarray(_reflection(math.pi / 4 + sweep, step) @ _reflection(np.array(math.pi / 4), np.array(0.0)))
 
@@ -172,6 +184,9 @@ class Flight:
         offsets = (detectors - array * group.elements - (group.elements - 1) / 2) * group.pitch
         shift = self.channel_offset(channel) * abs(group.pitch)
         x, y = along + offsets * np.sin(np.radians(rotation)), across + offsets * np.cos(np.radians(rotation))
+        if own.look_angles:
+            places = _looked_up(own.look_angles, group.elements, detectors, own.rotation)
+            x, y = (places * self.instrument.focal_length + (own.along, own.across)).T
         return np.stack([x + shift[0], y + shift[1], np.full_like(x, self.instrument.focal_length)], axis=-1)
 
     def channel_offset(self, channel: str) -> np.ndarray:
@@ -193,6 +208,32 @@ class Flight:
         return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z * RADII[0] / RADII[2], np.hypot(x, y)))
 
 
+def _looked_up(table: LookAngles, elements: int, detectors: np.ndarray, rotation: float) -> np.ndarray:
+    """The tangents of detectors' look angles, with each array turned about the point between its ends."""
+    numbers, found = np.array(table.detector or range(len(table.along))), np.empty((len(detectors), 2))
+    arrays = np.floor((detectors + 0.5) / elements).clip(0, numbers[-1] // elements)
+    for array in np.unique(arrays):
+        own = numbers // elements == array
+        nodes = np.tan(np.radians([table.along, table.across])).T[own]
+        middle = (nodes[0] + nodes[-1]) / 2
+        places = CubicSpline(numbers[own], nodes - middle)(detectors[arrays == array])
+        found[arrays == array] = middle + places @ _about(2, np.radians(rotation))[:2, :2]
+    return found
+
+
+def _gimballed(mirror: Mirror, sweep: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The matrices of a mirror that is turned about its inner axis, and then with that about its outer one."""
+    sweep, step = np.broadcast_arrays(sweep, step)
+    sweeps, steps = (
+        Rotation.from_rotvec(np.outer(angles, axis) / math.hypot(*axis))
+        for angles, axis in ((sweep, mirror.sweep_axis), (step, mirror.step_axis))
+    )
+    rest = np.divide(mirror.telescope, math.hypot(*mirror.telescope)) + np.array([0, 0, 1])
+    rest /= np.linalg.norm(rest)
+    normals = (steps * sweeps if mirror.outer == "step" else sweeps * steps).apply(rest).reshape(*sweep.shape, 3)
+    return np.asarray(_mirrored(normals) @ _mirrored(rest))
+
+
 def _about(axis: int, angles: np.ndarray) -> np.ndarray:
     matrices, (i, j) = np.zeros((*np.shape(angles), 3, 3)), ((axis + 1) % 3, (axis + 2) % 3)
     matrices[..., axis, axis], matrices[..., i, i], matrices[..., j, i] = 1, np.cos(angles), np.sin(angles)
@@ -207,4 +248,8 @@ def _turn(degrees: np.ndarray) -> np.ndarray:
 
 def _reflection(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
     normal = np.stack([np.cos(alpha), -np.sin(beta) * np.sin(alpha), np.cos(beta) * np.sin(alpha)], -1) @ _PAPER_AXES.T
+    return _mirrored(normal)
+
+
+def _mirrored(normal: np.ndarray) -> np.ndarray:
     return np.asarray(np.eye(3) - 2 * normal[..., :, None] * normal[..., None, :])

@@ -12,8 +12,9 @@ from dask.base import tokenize
 from scipy.special import ndtri
 
 from geonorm_dask.core.errors import GeonormError, check_choice
-from geonorm_dask.core.images import with_history
+from geonorm_dask.core.images import Image, with_history
 from geonorm_dask.core.limits import BLOCK_SIDE, GRID_SIDE
+from geonorm_dask.core.types import PathLike
 from geonorm_dask.geometry.sensors.scanner.instrument import Instrument, load_instrument
 from geonorm_dask.io import assemble
 from geonorm_dask.simulation.earth import DARK, render, scene_for
@@ -77,7 +78,7 @@ def simulate(
     names = list(dict.fromkeys(bands or flight.instrument.channels))
     counts = {name: _counts(flight, name) for name in names}
     station = longitude if flight.orbit == ORBITS["geostationary"] else None
-    raw: Any = assemble(counts, flight.instrument, _START, longitude=station, **flight.telemetry())
+    raw: Image = assemble(counts, flight.instrument, _START, longitude=station, **flight.telemetry())
     if not isinstance(raw, xr.DataTree):
         group = raw.to_dataset() if isinstance(raw, xr.DataArray) else raw
         raw = xr.DataTree.from_dict(
@@ -88,7 +89,13 @@ def simulate(
 
 
 def plan_flight(
-    instrument: Any, orbit: str | None, longitude: float, scans: int | None, reduction: int, faults: Chosen, seed: int
+    instrument: Instrument | PathLike,
+    orbit: str | None,
+    longitude: float,
+    scans: int | None,
+    reduction: int,
+    faults: Chosen,
+    seed: int,
 ) -> Flight:
     if not (1 <= reduction <= 64 and seed >= 0 and -180 <= longitude <= 360):
         raise GeonormError("The reduction is from 1 to 64, the seed is not negative, and the longitude is in degrees.")
@@ -107,6 +114,8 @@ def plan_flight(
 
 def _reduced(instrument: Instrument, factor: int) -> Instrument:
     """Scans keep their width and get fewer detectors. Those that have too few get wider instead."""
+    if factor > 1 and instrument.tabulated:
+        raise GeonormError("An instrument with look_angles is simulated only at its own size. Leave out the reduction.")
     content = instrument.model_dump()
     thin = min(group.elements for group in instrument.groups.values()) < 2 * factor
     if thin or not instrument.scans:

@@ -1,43 +1,46 @@
 """`assemble`: a raw acquisition from the user's own counts and telemetry."""
 
-import os
 from collections.abc import Mapping
 from datetime import datetime
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.images import Image, all_bands, decoded, lazy_pixels, with_history
 from geonorm_dask.core.text import read_text
 from geonorm_dask.core.times import parse_time
+from geonorm_dask.core.types import Content, PathLike, TableSource
 from geonorm_dask.geometry.earth import frames
 from geonorm_dask.geometry.sensors.disk.view import Viewpoint
 from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
-from geonorm_dask.geometry.sensors.scanner.instrument import Instrument, load_instrument
+from geonorm_dask.geometry.sensors.scanner.instrument import Instrument, InstrumentSource, load_instrument
 from geonorm_dask.geometry.sensors.scanner.telemetry import Telemetry
 from geonorm_dask.io.formats.raw_layout import with_acquisition
 from geonorm_dask.io.tables.orbit_files import orbit_states, read_orbit
 from geonorm_dask.io.tables.table import Table, columns, read_table, seconds_since
 
+Counts = Image | ArrayLike | Mapping[str, ArrayLike]
+
 
 def assemble(
-    counts: Any,
-    instrument: str | os.PathLike[str] | Instrument,
+    counts: Counts,
+    instrument: InstrumentSource,
     time: datetime | str,
     *,
-    orbit: Any = None,
-    tle: str | os.PathLike[str] | None = None,
+    orbit: TableSource | None = None,
+    tle: PathLike | None = None,
     longitude: float | None = None,
-    attitude: Any = None,
+    attitude: TableSource | None = None,
     frame: str = "earth",
     ut1_utc: float = 0.0,
-    scan_times: Any = None,
-    sweep_angles: Any = None,
-    step_angles: Any = None,
+    scan_times: ArrayLike | Table | None = None,
+    sweep_angles: ArrayLike | None = None,
+    step_angles: ArrayLike | None = None,
     as_acquired: bool = False,
+    look_angles: TableSource | None = None,
 ) -> Image:
     """Join counts with their instrument and telemetry, so that they can be saved, warped and navigated. Lazy.
 
@@ -47,7 +50,7 @@ def assemble(
         Arrays by channel, or an image whose bands are named after channels. One array will do for an
         instrument with one channel.
     instrument
-        A preset's name, or a TOML file.
+        A preset's name, a TOML file, or the same keys in a dict.
     time
         When the first scan began, in UTC.
     orbit
@@ -69,6 +72,9 @@ def assemble(
         a row for each scan and readings in the middles of equal parts of it.
     as_acquired
         Whether the reverse scans' columns and readings are in order of time. They are then turned round.
+    look_angles
+        For a push-broom, a table of `along` and `across`: the degrees that each detector looks forward and to the
+        right. With `detector`, counted from 0, a few will do. Several channels need a column `channel`.
 
     Returns
     -------
@@ -83,7 +89,7 @@ def assemble(
     (5000.0, -5000.0)
     """
     check_choice("frame", frame, ("earth", "inertial"))
-    described, start = load_instrument(instrument), parse_time(time)
+    described, start = load_instrument(instrument, _look_angles(look_angles)), parse_time(time)
     channels = _channels(counts, described)
     if orbit is not None and tle is not None:
         raise GeonormError("Give the orbit as state vectors or as a TLE, not both.")
@@ -107,7 +113,22 @@ def assemble(
     return with_history(image, f"assemble {described.name}")
 
 
-def _channels(counts: Any, instrument: Instrument) -> dict[str, xr.DataArray]:
+def _look_angles(source: TableSource | None) -> dict[str | None, Content]:
+    """By channel, as an instrument's file has them."""
+    if source is None:
+        return {}
+    table = read_table(source, "look angles")
+    names = ("along", "across", "detector")[: 3 if "detector" in table else 2]
+    values = columns(table, names, ("deg", "deg", None)[: len(names)], blanks=False)
+    if "channel" not in table:
+        return {None: dict(zip(names, values.T.tolist(), strict=True))}
+    if (channels := table["channel"].astype(str)).size not in (1, len(values)):
+        raise GeonormError(f"The column channel of the {table.label} must be as long as the others.")
+    channels = np.broadcast_to(channels, len(values))
+    return {name: dict(zip(names, values[channels == name].T.tolist(), strict=True)) for name in set(channels.tolist())}
+
+
+def _channels(counts: Counts, instrument: Instrument) -> dict[str, xr.DataArray]:
     if isinstance(counts, xr.DataArray) and "band" in counts.dims and len(instrument.channels) > 1:
         counts = {str(name): counts.sel(band=name, drop=True) for name in counts["band"].values}
     elif isinstance(counts, Image):
@@ -118,10 +139,10 @@ def _channels(counts: Any, instrument: Instrument) -> dict[str, xr.DataArray]:
         raise GeonormError("No counts were given.")
     if len(counts) == 1 and len(instrument.channels) == 1:
         counts = {instrument.channels[0]: next(iter(counts.values()))}
-    return {name: _band(name, values, instrument) for name, values in counts.items()}
+    return {str(name): _band(str(name), values, instrument) for name, values in counts.items()}
 
 
-def _band(name: str, values: Any, instrument: Instrument) -> xr.DataArray:
+def _band(name: str, values: ArrayLike, instrument: Instrument) -> xr.DataArray:
     wavelength = instrument.group_of(name).channels[name].wavelength
     if np.ndim(values) not in (2, 3):
         raise GeonormError(f"The counts of {name} have {np.ndim(values)} dimensions; rows and columns are needed.")
@@ -148,7 +169,7 @@ def _scans(channels: dict[str, xr.DataArray], instrument: Instrument) -> int:
     return next(iter(counts.values()))
 
 
-def orbit_arrays(orbit: Any, start: datetime, frame: str, ut1_utc: float) -> dict[str, np.ndarray]:
+def orbit_arrays(orbit: TableSource | None, start: datetime, frame: str, ut1_utc: float) -> dict[str, np.ndarray]:
     if orbit is None:
         return {}
     table = read_orbit(orbit)
@@ -163,7 +184,7 @@ def orbit_arrays(orbit: Any, start: datetime, frame: str, ut1_utc: float) -> dic
     return found
 
 
-def attitude_arrays(attitude: Any, start: datetime, frame: str, ut1_utc: float) -> dict[str, np.ndarray]:
+def attitude_arrays(attitude: TableSource | None, start: datetime, frame: str, ut1_utc: float) -> dict[str, np.ndarray]:
     """The table's own column `frame` counts before the argument."""
     if attitude is None:
         return {}
@@ -180,7 +201,7 @@ def attitude_arrays(attitude: Any, start: datetime, frame: str, ut1_utc: float) 
     return {"attitude_time": seconds, "quaternion": values}
 
 
-def _mirror(sweep_angles: Any, step_angles: Any) -> dict[str, np.ndarray]:
+def _mirror(sweep_angles: ArrayLike | None, step_angles: ArrayLike | None) -> dict[str, np.ndarray]:
     given = {"sweep_angle": sweep_angles, "step_angle": step_angles}
     table = read_table({name: values for name, values in given.items() if values is not None}, "measured angles")
     found = {name: columns(table, [name], "deg")[:, 0] for name in table}
@@ -193,7 +214,7 @@ def _turned_round(band: xr.DataArray, rows_per_scan: int) -> xr.DataArray:
     return band.copy(deep=False, data=np.where(reverse, pixels[..., ::-1].rechunk(pixels.chunks), pixels))
 
 
-def _grouped(channels: dict[str, xr.DataArray], acquisition: Acquisition) -> Any:
+def _grouped(channels: dict[str, xr.DataArray], acquisition: Acquisition) -> Image:
     if len(channels) == 1:
         return with_acquisition(next(iter(channels.values())), acquisition)
     groups: dict[str, dict[str, xr.DataArray]] = {}

@@ -5,7 +5,6 @@ between two looks is interpolated from their outer detectors, so there is no hol
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -22,6 +21,10 @@ _TOTAL, _WEIGHT, _BEFORE, _AFTER = 0, 1, 2, 4
 _LEAST_WEIGHT = 1e-6
 # Rounds a position to 2^-16 px, so that subtracting a window's origin is exact.
 _SNAP = 1.5 * 2.0**36
+
+Sizes = tuple[int, int, int, int, int, int]
+#: A plane's pixels, the sizes, and the look's first row in the window.
+Strip = tuple[np.ndarray, Sizes, int]
 
 
 def blend(
@@ -45,7 +48,7 @@ def blend(
 @kernel
 def _blend_cells(
     planes: np.ndarray,
-    sizes: Any,
+    sizes: Sizes,
     corners: np.ndarray,
     size: int,
     starts: np.ndarray,
@@ -120,7 +123,7 @@ def _place_row(nodes: np.ndarray, polynomials: np.ndarray, size: int, line: int,
 
 
 @helper
-def _address(places: np.ndarray, sizes: Any, top: int, addresses: np.ndarray, shares: np.ndarray) -> None:
+def _address(places: np.ndarray, sizes: Sizes, top: int, addresses: np.ndarray, shares: np.ndarray) -> None:
     """For one line or two staggered ones: the detectors before and after each pixel, and the pixel's depth in the look.
 
     `shares` are the fractions along those two and between them, which is NaN where the general loop is needed.
@@ -192,9 +195,9 @@ def _add_quickly(
 
 @helper
 def _add_rest(
-    strip: Any,
+    strip: Strip,
     places: np.ndarray,
-    span: Any,
+    span: tuple[int, int],
     method: int,
     weights: np.ndarray,
     taps: np.ndarray,
@@ -229,7 +232,7 @@ def _add_rest(
 
 
 @helper
-def _mean_of_lines(strip: Any, places: np.ndarray, j: int, method: int, weights: np.ndarray) -> float:
+def _mean_of_lines(strip: Strip, places: np.ndarray, j: int, method: int, weights: np.ndarray) -> float:
     pixels, sizes, top = strip
     total, count, closest = 0.0, 0, np.inf
     for k in range(len(places)):
@@ -254,7 +257,7 @@ def _mean_of_lines(strip: Any, places: np.ndarray, j: int, method: int, weights:
 
 
 @helper
-def _interleaved(strip: Any, places: np.ndarray, j: int, taps: np.ndarray) -> float:
+def _interleaved(strip: Strip, places: np.ndarray, j: int, taps: np.ndarray) -> float:
     """Between the nearest detectors on either side, of whichever staggered line.
 
     For evenly staggered lines these are the weights of (8). They stay true when the mirror turns the image and
@@ -299,7 +302,7 @@ def _side_mean(taps: np.ndarray, side: int, nearest: float) -> tuple[float, floa
 
 
 @helper
-def _finish(sums: np.ndarray, span: Any, method: int, values: np.ndarray) -> None:
+def _finish(sums: np.ndarray, span: tuple[int, int], method: int, values: np.ndarray) -> None:
     totals, weights, seen = sums[_TOTAL, span[0] :], sums[_WEIGHT, span[0] :], True
     for j in range(len(values)):
         values[j] = totals[j] if method == NEAREST else totals[j] / weights[j]

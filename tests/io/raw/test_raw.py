@@ -43,7 +43,7 @@ def test_presets_say_what_is_assumed(name):
         ('"mirror"', '"miror"', "kind: Input should be 'mirror'"),
         ("B02 =", "B09 =", "same name"),
         ("[scan]", "[scan", "not valid TOML"),
-        ("format_version = 1", "format_version = 2", "Upgrade"),
+        ("format_version = 1", "format_version = 3", "Upgrade"),
     ],
 )
 def test_a_wrong_instrument_file_is_refused_by_key(old, new, message, tmp_path):

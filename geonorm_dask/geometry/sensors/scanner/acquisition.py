@@ -13,6 +13,7 @@ from geonorm_dask.geometry.earth import frames
 from geonorm_dask.geometry.earth.crs import Pair
 from geonorm_dask.geometry.sensors.disk.view import Pointing
 from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
+from geonorm_dask.geometry.sensors.scanner.optics import Mirror
 from geonorm_dask.geometry.sensors.scanner.rays import Tables
 from geonorm_dask.geometry.sensors.scanner.telemetry import Telemetry, turn_by
 
@@ -96,7 +97,9 @@ class Acquisition:
 
     def _tables(self, platform: np.ndarray, first: float, tick: float) -> Tables:
         laws = (np.array(table, np.float64, order="C") for table in self._laws())
-        return Tables(platform, first, tick, self.instrument.kind == "mirror", *laws)
+        mirror = self.instrument.mirror
+        normals = None if mirror == Mirror() else mirror.normals()
+        return Tables(platform, first, tick, self.instrument.kind == "mirror", normals, *laws)
 
     @property
     def _axis_order(self) -> list[int]:
@@ -125,9 +128,8 @@ class Acquisition:
         axes = axes @ turn_by(self.instrument.mounting)
         if self.pointing != Pointing():
             positions, axes = self._corrected(seconds, positions, axes)
-        return np.hstack(
-            [positions, velocities / frames.LIGHT_SPEED, np.linalg.inv(axes)[:, self._axis_order].reshape(-1, 9)]
-        )
+        speeds = velocities / frames.LIGHT_SPEED * self.instrument.aberration
+        return np.hstack([positions, speeds, np.linalg.inv(axes)[:, self._axis_order].reshape(-1, 9)])
 
     def _orbital_axes(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
         """Columns: forward, right and down."""

@@ -2,36 +2,37 @@
 
 import difflib
 import math
-import os
 import tomllib
+from collections.abc import Mapping
+from copy import deepcopy
 from functools import lru_cache
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import tomli_w
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from geonorm_dask.core.errors import GeonormError, check_choice, check_format_version
 from geonorm_dask.core.text import read_text
+from geonorm_dask.core.types import Content, PathLike
+from geonorm_dask.geometry.sensors.scanner.optics import LookAngles, Mirror, Section, mean_pitch
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _PRESETS = resources.files(__package__) / "instruments"
 #: The groups of a stored acquisition that hold no counts.
 RESERVED_GROUPS = ("telemetry", "truth")
+# Until the look angles have been checked and can give the true one.
+_STAND_IN_PITCH = 1e-12
 
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1, le=2_000_000, strict=True)]
 Name = Annotated[str, Field(pattern=r"^[^/.][^/]*$")]
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class Placement(_Table):
+class Placement(Section):
     """A place in the focal plane, along the scan and across it, and a turn in degrees."""
 
     along: float = 0.0
@@ -40,12 +41,13 @@ class Placement(_Table):
 
 
 class Channel(Placement):
-    """Its placement is added to that of each of the group's arrays."""
+    """Its placement is added to that of each of the group's arrays, or to its look angles, which stand in for them."""
 
     wavelength: Positive | None = None
+    look_angles: LookAngles | None = None
 
 
-class Group(_Table):
+class Group(Section):
     """Channels that share a size and a layout of detector arrays."""
 
     samples: Count = 1
@@ -58,7 +60,19 @@ class Group(_Table):
     def _has_a_pitch(self) -> Self:
         if self.pitch == 0:
             raise ValueError("the pitch may not be 0")
+        for channel in self.channels:
+            self.tangents(channel)  # which refuses a table that does not fit
         return self
+
+    def tangents(self, channel: str) -> np.ndarray | None:
+        """Where its look angles put each detector, if it has any."""
+        table = self.channels[channel].look_angles
+        return None if table is None else table.tangents(len(self.arrays), self.elements)
+
+    @property
+    def tabulated(self) -> list[str]:
+        """The channels that have look angles."""
+        return [name for name, channel in self.channels.items() if channel.look_angles]
 
     @property
     def detectors(self) -> int:
@@ -67,11 +81,13 @@ class Group(_Table):
     @property
     def staggered(self) -> int:
         """How many arrays see the same strip of ground, a fraction of a pixel apart."""
-        spread = np.ptp([array.across for array in self.arrays])
-        return len(self.arrays) if spread < 2 * abs(self.pitch) and self.elements > 2 else 1
+        spread, pitch = np.ptp([array.across for array in self.arrays]), abs(self.pitch)
+        if len(self.arrays) > 1 and self.tabulated and (places := self.tangents(self.tabulated[0])) is not None:
+            spread, pitch = np.ptp(places[:, [0, -1], 1], axis=0).max(), mean_pitch(places)
+        return len(self.arrays) if spread < 2 * pitch and self.elements > 2 else 1
 
 
-class Harmonic(_Table):
+class Harmonic(Section):
     """A wave in the sweep's error. All is in degrees of the sweep."""
 
     period: Positive
@@ -79,7 +95,7 @@ class Harmonic(_Table):
     sine: float = 0.0
 
 
-class ScanLaw(_Table):
+class ScanLaw(Section):
     """What holds where the telemetry says nothing else. Seconds and degrees."""
 
     period: Positive
@@ -108,19 +124,21 @@ class ScanLaw(_Table):
         return min(math.ceil(max([2 * len(self.curve), *waves])), 20_000)
 
 
-class Instrument(_Table):
+class Instrument(Section):
     """A scanner or a push-broom: its optics, its scan law and its detectors."""
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1  # as files without the newer keys have it; `to_toml` writes the one that is needed
     name: str = "instrument"
     kind: Literal["mirror", "spinner", "cross-track", "push-broom"]
     focal_length: Positive = math.degrees(1)  # so that the focal plane is measured in degrees
     mounting: tuple[float, float, float] = (0.0, 0.0, 0.0)
     nadir: Literal["geocentric", "geodetic"] = "geocentric"
     yaw_steering: bool = False
+    aberration: bool = True
     published: tuple[str, ...] = ()
     assumed: tuple[str, ...] = ()
     scan: ScanLaw
+    mirror: Mirror = Mirror()
     groups: dict[Name, Group] = Field(min_length=1)
 
     @model_validator(mode="after")
@@ -134,7 +152,10 @@ class Instrument(_Table):
             "a push-broom's scan has only a period": not self.scans and scan != ScanLaw(period=scan.period),
             "scan.sweep must give two different angles": self.scans and span == 0,
             "the angles of scan.curve must increase": (np.diff([angle for angle, _ in scan.curve]) <= 0).any(),
-            "scan.sweep is too wide to look at the Earth": span > (60 if self.kind == "mirror" else 170),
+            "scan.sweep is too wide to look at the Earth": span
+            > (120 / self.sweep_factor if self.kind == "mirror" else 170),
+            "only the kind mirror has a table [mirror]": self.kind != "mirror" and self.mirror != Mirror(),
+            "only a push-broom has look_angles": self.scans and self.tabulated,
             "a scanner's group needs `samples`, the columns of a scan": self.scans
             and min(group.samples for group in self.groups.values()) < 2,
             "an array spans over 120 degrees: check pitch and focal_length": any(
@@ -149,6 +170,16 @@ class Instrument(_Table):
     def scans(self) -> bool:
         """Whether the columns are times and the rows detectors. A push-broom has them the other way round."""
         return self.kind != "push-broom"
+
+    @property
+    def sweep_factor(self) -> float:
+        """Degrees that the line of sight moves for one of the sweep."""
+        return self.mirror.sweep_factor if self.kind == "mirror" else 1.0
+
+    @property
+    def tabulated(self) -> bool:
+        """Whether any channel has look angles."""
+        return any(group.tabulated for group in self.groups.values())
 
     @property
     def channels(self) -> list[str]:
@@ -181,15 +212,20 @@ class Instrument(_Table):
         return Instrument(**content)
 
     def to_toml(self) -> str:
-        content = self.model_dump(mode="json", exclude_defaults=True)
-        return tomli_w.dumps({"format_version": FORMAT_VERSION, **content})
+        content = self.model_dump(mode="json", exclude_defaults=True, exclude={"format_version"})
+        newer = self.tabulated or not self.aberration or self.mirror != Mirror()
+        return tomli_w.dumps({"format_version": 2 if newer else 1, **content})
+
+
+#: A preset's name, a TOML file, or the same keys in a dict.
+InstrumentSource = Instrument | PathLike | Mapping[str, object]
 
 
 def presets() -> list[str]:
     return sorted(file.name.removesuffix(".toml") for file in _PRESETS.iterdir() if file.name.endswith(".toml"))
 
 
-def instrument_text(source: str | os.PathLike[str]) -> str:
+def instrument_text(source: PathLike) -> str:
     """The TOML of a preset or a file."""
     if str(source).lower() in presets():
         return (_PRESETS / f"{str(source).lower()}.toml").read_text(encoding="utf-8")
@@ -198,29 +234,74 @@ def instrument_text(source: str | os.PathLike[str]) -> str:
     return read_text(source, "instrument")
 
 
-def load_instrument(source: Instrument | str | os.PathLike[str]) -> Instrument:
-    """A preset by its name, or a TOML file."""
-    return source if isinstance(source, Instrument) else parse_instrument(instrument_text(source), str(source))
+def load_instrument(source: InstrumentSource, look_angles: Mapping[str | None, Content] | None = None) -> Instrument:
+    """`look_angles` take the place of their channels' own. Those under None are for an instrument's only channel."""
+    if isinstance(source, Instrument):
+        return _validated(source.model_dump(), source.name, look_angles) if look_angles else source
+    if isinstance(source, Mapping):
+        return _validated(deepcopy(dict(source)), "in the dict", look_angles)
+    text, label = instrument_text(source), str(source)
+    return _validated(_parsed(text, label), label, look_angles) if look_angles else parse_instrument(text, label)
 
 
 @lru_cache(maxsize=32)
 def parse_instrument(text: str, label: str) -> Instrument:
+    return _validated(_parsed(text, label), label)
+
+
+def _parsed(text: str, label: str) -> Content:
     try:
-        content = tomllib.loads(text)
-        check_format_version(f"The instrument {label}", content.get("format_version", 1), FORMAT_VERSION)
-        return Instrument(**content)
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise GeonormError(f"The instrument {label} is not valid TOML: {error}.") from error
+
+
+def _validated(content: Content, label: str, look_angles: Mapping[str | None, Content] | None = None) -> Instrument:
+    check_format_version(f"The instrument {label}", content.pop("format_version", 1), FORMAT_VERSION)
+    channels = dict(item for _, group in _sections(content, "groups") for item in _sections(group, "channels"))
+    _give_look_angles(channels, look_angles or {})
+    unpitched = {name for name, group in _sections(content, "groups") if _needs_no_pitch(group)}
+    for name in unpitched:
+        content["groups"][name]["pitch"] = _STAND_IN_PITCH
+    try:
+        found = Instrument(**content)
     except ValidationError as error:
-        problems = "; ".join(_problem(item) for item in error.errors()[:5])
+        problems = "; ".join(_problem(item["loc"], item["type"], item["msg"]) for item in error.errors()[:5])
         raise GeonormError(f"The instrument {label} is not valid: {problems}.") from error
+    groups = {name: _with_mean_pitch(found.groups[name], found.focal_length) for name in unpitched}
+    return found.model_copy(update={"groups": found.groups | groups})
 
 
-def _problem(item: Any) -> str:
-    key = ".".join(map(str, item["loc"]))
-    if item["type"] == "extra_forbidden":
-        known = {name for table in (Instrument, ScanLaw, Harmonic, Group, Channel) for name in table.model_fields}
-        close = difflib.get_close_matches(str(item["loc"][-1]), known - {item["loc"][-1]}, n=1)
+def _sections(content: Content, key: str) -> list[tuple[str, Content]]:
+    """Whatever is not a table is left for the validation to name."""
+    found = content.get(key)
+    return [item for item in found.items() if isinstance(item[1], dict)] if isinstance(found, dict) else []
+
+
+def _give_look_angles(channels: dict[str, Content], look_angles: Mapping[str | None, Content]) -> None:
+    for name, table in look_angles.items() if channels else ():
+        if name is None and len(channels) > 1:
+            raise GeonormError(f"The look angles need a column `channel`: the instrument has {', '.join(channels)}.")
+        check_choice("channel of the look angles", chosen := name or next(iter(channels)), list(channels))
+        channels[chosen].update(Placement().model_dump(), look_angles=table)
+
+
+def _needs_no_pitch(group: Content) -> bool:
+    tables = [channel.get("look_angles") for _, channel in _sections(group, "channels")]
+    return "pitch" not in group and bool(tables) and all(tables)
+
+
+def _with_mean_pitch(group: Group, focal_length: float) -> Group:
+    pitches = [mean_pitch(places) for name in group.channels if (places := group.tangents(name)) is not None]
+    return group.model_copy(update={"pitch": float(np.mean(pitches)) * focal_length})
+
+
+def _problem(place: tuple[int | str, ...], kind: str, message: str) -> str:
+    key = ".".join(map(str, place))
+    if kind == "extra_forbidden":
+        sections = (Instrument, ScanLaw, Harmonic, Group, Channel, LookAngles, Mirror)
+        known = {name for section in sections for name in section.model_fields}
+        close = difflib.get_close_matches(str(place[-1]), known - {place[-1]}, n=1)
         return f"unknown key {key}" + (f" (did you mean {close[0]}?)" if close else "")
-    message = "missing" if item["type"] == "missing" else item["msg"].removeprefix("Value error, ")
+    message = "missing" if kind == "missing" else message.removeprefix("Value error, ")
     return f"{key}: {message}" if key else message

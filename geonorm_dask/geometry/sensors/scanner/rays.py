@@ -2,10 +2,13 @@
 
 The instrument's axes here are u along the scan, v along the detector array, and w along the line of sight.
 A `phase` runs from 0 to 1 along a scan. A push-broom is one long scan in which no mirror moves.
+
+What few instruments have is None for the others, and is tested as a helper's own argument. numba then compiles it
+away: left in as a branch, it makes every search three times slower.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +23,10 @@ _PROBE = 0.02
 # Samples by which a staggered array may lead or trail the first.
 _LINES_APART = 64
 
+Ray = tuple[float, float, float]
+#: A phase, and the metres by which a point moves off an array's plane for a whole one.
+Guess = tuple[float, float]
+
 
 class Tables(NamedTuple):
     """A scan's readings stand in the middles of equal parts of it. Rows repeat if there are fewer than scans."""
@@ -28,6 +35,7 @@ class Tables(NamedTuple):
     first_tick: float
     tick: float
     mirror: bool
+    normals: np.ndarray | None  # of `Mirror.normals`, or None for the default axes
     starts: np.ndarray
     delays: np.ndarray
     sweeps: np.ndarray
@@ -42,6 +50,7 @@ class Detectors(NamedTuple):
     elements: int
     samples: int
     staggered: int
+    bends: np.ndarray | None  # (arrays, 3, nodes): each `Chord.bends`, or None if the arrays are straight and even
 
 
 @helper
@@ -71,10 +80,45 @@ def _platform_at(tables: Tables, scan: int, phase: float, state: np.ndarray) -> 
 
 
 @helper
-def _through_optics(tables: Tables, scan: int, phase: float, ray: Any, outward: bool) -> tuple[float, float, float]:
+def _bend(curves: np.ndarray | None, array: int, known: int, place: float) -> tuple[float, float]:
+    """How far a detector is from its even place, along the chord and beside it, by its place in row `known`."""
+    if curves is None:
+        return 0.0, 0.0
+    bends = curves[array]
+    low, high = 0, bends.shape[1] - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if bends[known, middle] <= place else (low, middle)
+    share = min(max((place - bends[known, low]) / (bends[known, high] - bends[known, low]), 0.0), 1.0)
+    before, after = bends[1, low] - bends[0, low], bends[1, high] - bends[0, high]
+    return before + share * (after - before), bends[2, low] + share * (bends[2, high] - bends[2, low])
+
+
+@helper
+def _reflected(ray: Ray, normal: Ray) -> Ray:
+    twice = 2 * (ray[0] * normal[0] + ray[1] * normal[1] + ray[2] * normal[2])
+    return ray[0] - twice * normal[0], ray[1] - twice * normal[1], ray[2] - twice * normal[2]
+
+
+@helper
+def _off_any_mirror(normals: np.ndarray, sweep: Ray, step: Ray, ray: Ray, outward: bool) -> Ray:
+    """`sweep` and `step` are 1, the angle's cosine and its sine."""
+    x, y, z, rest = 0.0, 0.0, 0.0, (normals[9, 0], normals[9, 1], normals[9, 2])
+    for k in range(9):
+        weight = sweep[k // 3] * step[k % 3]
+        x, y, z = x + weight * normals[k, 0], y + weight * normals[k, 1], z + weight * normals[k, 2]
+    return _reflected(_reflected(ray, rest), (x, y, z)) if outward else _reflected(_reflected(ray, (x, y, z)), rest)
+
+
+@helper
+def _through_optics(
+    tables: Tables, normals: np.ndarray | None, scan: int, phase: float, ray: Ray, outward: bool
+) -> Ray:
     """Between the focal plane, as it looks with both angles at zero, and the instrument's axes."""
     sweep, step = _reading(tables.sweeps, scan, phase), _reading(tables.steps, scan, phase)
     sin_a, cos_a, sin_b, cos_b = math.sin(sweep), math.cos(sweep), math.sin(step), math.cos(step)
+    if normals is not None:
+        return _off_any_mirror(normals, (1.0, cos_a, sin_a), (1.0, cos_b, sin_b), ray, outward)
     u, v, w = ray
     if tables.mirror:
         # Gektin et al. 2011, (2), with the mirror resting at 45 degrees. The normal's length is the root of 2.
@@ -100,9 +144,11 @@ def trace(tables: Tables, detectors: Detectors, looks: np.ndarray, places: np.nd
         if not math.isfinite(phase):
             continue
         offset = (places[k, 0] - (detectors.elements - 1) / 2) * detectors.pitch
-        u, v, w = _through_optics(
-            tables, scan, phase, (array[0] + offset * array[2], array[1] + offset * array[3], 1.0), True
-        )
+        u, v = array[0] + offset * array[2], array[1] + offset * array[3]
+        ahead, beside = _bend(detectors.bends, looks[k, 1], 0, offset)
+        if ahead or beside:
+            u, v = u + ahead * array[2] + beside * array[3], v + ahead * array[3] - beside * array[2]
+        u, v, w = _through_optics(tables, tables.normals, scan, phase, (u, v, 1.0), True)
         _platform_at(tables, scan, phase, state)
         # The matrix is inverted, not transposed: a correction of scale leaves it not quite a rotation.
         a, b, c, d, e, f, g, h, i = state[6:15]
@@ -117,7 +163,16 @@ def trace(tables: Tables, detectors: Detectors, looks: np.ndarray, places: np.nd
 
 
 @helper
-def _sight(tables: Tables, array: np.ndarray, scan: int, phase: float, point: np.ndarray, state: np.ndarray) -> Any:
+def _sight(
+    tables: Tables,
+    array: np.ndarray,
+    bends: np.ndarray | None,
+    index: int,
+    scan: int,
+    phase: float,
+    point: np.ndarray,
+    state: np.ndarray,
+) -> tuple[float, float, float, bool]:
     """A point's metres off the array's plane, and along the array; its tangent there; and whether it faces us."""
     _platform_at(tables, scan, phase, state)
     x, y, z = point[0] - state[0], point[1] - state[1], point[2] - state[2]
@@ -129,9 +184,12 @@ def _sight(tables: Tables, array: np.ndarray, scan: int, phase: float, point: np
         state[9] * x + state[10] * y + state[11] * z,
         state[12] * x + state[13] * y + state[14] * z,
     )
-    u, v, w = _through_optics(tables, scan, phase, seen, False)
+    u, v, w = _through_optics(tables, tables.normals, scan, phase, seen, False)
     u, v = u - array[0] * w, v - array[1] * w
     off, along = u * array[3] - v * array[2], u * array[2] + v * array[3]
+    if bends is not None and w > 0:
+        ahead, beside = _bend(bends, index, 1, along / w)
+        off, along = off - beside * w, along - ahead * w
     # Half-angle tangents keep growing up to 180 degrees, so a search may start far away.
     gain = 2 * distance / (distance + w)
     return off * gain, along * gain, along / w if w > 0 else math.copysign(1e3, along), facing
@@ -139,17 +197,17 @@ def _sight(tables: Tables, array: np.ndarray, scan: int, phase: float, point: np
 
 @helper
 def _solve(
-    tables: Tables, detectors: Detectors, array: int, scan: int, point: np.ndarray, guess: Any, state: np.ndarray
-) -> Any:
+    tables: Tables, detectors: Detectors, array: int, scan: int, point: np.ndarray, guess: Guess, state: np.ndarray
+) -> tuple[Guess, float, float, bool]:
     """The moment at which an array sweeps over a point, by secants from a (phase, slope), of which the slope may be 0.
 
     Returns the next search's guess, the element, the metres along the array, and whether the point faces us.
     """
     phase, slope = guess
-    place = detectors.arrays[array]
-    off, along, tangent, facing = _sight(tables, place, scan, phase, point, state)
+    place, bends = detectors.arrays[array], detectors.bends
+    off, along, tangent, facing = _sight(tables, place, bends, array, scan, phase, point, state)
     if slope == 0:
-        slope = (_sight(tables, place, scan, phase + _PROBE, point, state)[0] - off) / _PROBE
+        slope = (_sight(tables, place, bends, array, scan, phase + _PROBE, point, state)[0] - off) / _PROBE
     usual = slope
     for _ in range(30):
         step = -off / slope
@@ -158,7 +216,7 @@ def _solve(
         if not abs(phase + step) < 1e4:
             break
         before, phase = off, phase + step
-        off, along, tangent, facing = _sight(tables, place, scan, phase, point, state)
+        off, along, tangent, facing = _sight(tables, place, bends, array, scan, phase, point, state)
         secant = (off - before) / step
         slope = secant if 0.1 < secant / usual < 10 else usual  # a noisy reading must not throw the search off
     return (np.nan, 0.0), np.nan, along, False
@@ -179,7 +237,9 @@ def _first_guess(tables: Tables, point: np.ndarray) -> tuple[int, float]:
 
 
 @helper
-def _nearest_scan(tables: Tables, detectors: Detectors, array: int, point: np.ndarray, state: np.ndarray) -> Any:
+def _nearest_scan(
+    tables: Tables, detectors: Detectors, array: int, point: np.ndarray, state: np.ndarray
+) -> tuple[int, Guess]:
     """The scan whose middle passes nearest a point, and the guess at its phase there, or NaN if none was found."""
     scan, phase = _first_guess(tables, point)
     guess, _, along, _ = _solve(tables, detectors, array, scan, point, (phase, 0.0), state)
@@ -224,7 +284,7 @@ def locate(tables: Tables, detectors: Detectors, points: np.ndarray) -> np.ndarr
 
 @helper
 def _across_join(
-    tables: Tables, detectors: Detectors, scan: int, point: np.ndarray, guess: Any, element: float, state: np.ndarray
+    tables: Tables, detectors: Detectors, scan: int, point: np.ndarray, guess: Guess, element: float, state: np.ndarray
 ) -> tuple[float, float]:
     last, side = detectors.elements - 1, 1 if element > 0 else -1
     outermost = not 0 <= scan + side < len(tables.starts)
@@ -240,7 +300,7 @@ def _across_join(
 
 
 @kernel
-def cover(tables: Tables, detectors: Detectors, points: np.ndarray, slack: float) -> Any:
+def cover(tables: Tables, detectors: Detectors, points: np.ndarray, slack: float) -> tuple[np.ndarray, np.ndarray]:
     """Every look that may see some of each group of nearby `points`, which have the shape (groups, nodes, 3).
 
     A look counts if it comes within `slack` times the nodes' spread of them. Returns rows of (group, scan, array),
@@ -290,7 +350,7 @@ def _solve_all(
     array: int,
     scan: int,
     points: np.ndarray,
-    guess: Any,
+    guess: Guess,
     state: np.ndarray,
     nodes: np.ndarray,
 ) -> None:

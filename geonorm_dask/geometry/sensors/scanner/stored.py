@@ -1,18 +1,19 @@
 """An acquisition as the attributes of one scalar coordinate, which is all that survives selecting a band."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
 from geonorm_dask.core.times import parse_time
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.sensors.disk.view import Pointing
 from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
 from geonorm_dask.geometry.sensors.scanner.instrument import parse_instrument
 from geonorm_dask.geometry.sensors.scanner.telemetry import Telemetry
 
 
-def describe_acquisition(acquisition: Acquisition) -> dict[str, Any]:
+def describe_acquisition(acquisition: Acquisition) -> Content:
     """All but the arrays, in JSON's types."""
     telemetry = acquisition.telemetry
     content = {
@@ -27,7 +28,7 @@ def describe_acquisition(acquisition: Acquisition) -> dict[str, Any]:
     return {key: value for key, value in content.items() if value is not None}
 
 
-def restore_acquisition(content: dict[Any, Any], arrays: dict[str, np.ndarray]) -> Acquisition:
+def restore_acquisition(content: Content, arrays: dict[str, np.ndarray]) -> Acquisition:
     longitude = content.get("longitude")
     telemetry = Telemetry(
         parse_time(content["start_time"]),
@@ -41,13 +42,13 @@ def restore_acquisition(content: dict[Any, Any], arrays: dict[str, np.ndarray]) 
     return Acquisition(instrument, telemetry, Pointing(**content.get("pointing", {})))
 
 
-def pack(acquisition: Acquisition) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def pack(acquisition: Acquisition) -> tuple[Content, dict[str, np.ndarray]]:
     """The arrays are made flat, since netCDF's attributes must be."""
     arrays = acquisition.telemetry.arrays
     shapes = {name: values.shape for name, values in sorted(arrays.items())}
     return {**describe_acquisition(acquisition), "shapes": shapes}, {name: arrays[name].ravel() for name in shapes}
 
 
-def unpack(content: dict[str, Any], attributes: dict[Any, Any]) -> Acquisition:
+def unpack(content: Content, attributes: Mapping[Hashable, object]) -> Acquisition:
     shapes = content["shapes"].items()
-    return restore_acquisition(content, {name: np.reshape(attributes[name], shape) for name, shape in shapes})
+    return restore_acquisition(content, {name: np.asarray(attributes[name]).reshape(shape) for name, shape in shapes})

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import CubicHermiteSpline, make_interp_spline
 from scipy.spatial.transform import Rotation
 from sgp4.api import SGP4_ERRORS, Satrec
@@ -134,7 +134,7 @@ class Telemetry:
             times, positions = self.arrays["orbit_time"], self.arrays["position"]
             # Between dense fixes a spline is as good, and is not upset by velocities that differ slightly.
             if "velocity" in self.arrays and len(times) < 8:
-                path: Any = CubicHermiteSpline(times, positions, self.arrays["velocity"])
+                path = CubicHermiteSpline(times, positions, self.arrays["velocity"])
             else:
                 path = make_interp_spline(times, positions, min(len(times) - 1, 5))
             return path(seconds), path(seconds, 1)
@@ -168,7 +168,7 @@ def without_flips(quaternions: np.ndarray) -> np.ndarray:
     return np.asarray(quaternions * np.append(1, flips)[:, None])
 
 
-def turn_by(angles: Any) -> np.ndarray:
+def turn_by(angles: ArrayLike) -> np.ndarray:
     """Matrices for degrees of roll, pitch and yaw: about the fixed x, y and z axes, in that order."""
     return np.asarray(Rotation.from_euler("xyz", angles, degrees=True).as_matrix())
 

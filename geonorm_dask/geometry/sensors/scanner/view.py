@@ -4,20 +4,23 @@ import math
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import NamedTuple, NoReturn, Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.fitting import Unknown, Values
+from geonorm_dask.core.types import Content
 from geonorm_dask.geometry.earth import frames
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE, Pair
-from geonorm_dask.geometry.interface import Adjustment, Content, Frame, Heights
+from geonorm_dask.geometry.interface import Adjustment, Frame, Heights
 from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
 from geonorm_dask.geometry.sensors.scanner import rays as scan_rays
 from geonorm_dask.geometry.sensors.scanner.acquisition import Acquisition
 from geonorm_dask.geometry.sensors.scanner.instrument import Group
+from geonorm_dask.geometry.sensors.scanner.optics import chord_of, mean_pitch
 from geonorm_dask.geometry.sensors.scanner.overhead import disk_view, is_high
 from geonorm_dask.geometry.sensors.scanner.rays import Detectors
 from geonorm_dask.geometry.sensors.scanner.stored import pack, unpack
@@ -39,7 +42,7 @@ class RawFrame(Frame):
         return replace(self, acquisition=replace(self.acquisition, pointing=pointing))
 
     @classmethod
-    def restore(cls, model: Content, arrays: Mapping[Hashable, Any]) -> Self:
+    def restore(cls, model: Content, arrays: Mapping[Hashable, object]) -> Self:
         return cls(unpack(model["acquisition"], dict(arrays)), (1, 1))
 
     def stored(self) -> tuple[Content, dict[str, np.ndarray]]:
@@ -103,8 +106,8 @@ class ScanView(Frame):
     channel: str
     height: float = 0.0
 
-    def __dask_tokenize__(self) -> Any:
-        arrays, *sizes = self.detectors
+    def __dask_tokenize__(self) -> tuple[object, ...]:
+        arrays, *sizes, bends = self.detectors
         return (
             self.acquisition.token,
             self.shape,
@@ -112,6 +115,7 @@ class ScanView(Frame):
             self.frame.step,
             arrays.tolist(),
             sizes,
+            None if bends is None else bends.tobytes(),
             self.height,
         )
 
@@ -139,15 +143,26 @@ class ScanView(Frame):
     def detectors(self) -> Detectors:
         group, focal_length = self.group, self.acquisition.instrument.focal_length
         channel, arrays = group.channels[self.channel], []
+        samples = group.samples * (self.acquisition.telemetry.scans if self.transposed else 1)
+        if (tangents := group.tangents(self.channel)) is not None:
+            return self._tabulated(tangents, samples)
         for array in group.arrays:
             turn = math.radians(array.rotation + channel.rotation)
             middle = (array.along + channel.along) / focal_length, (array.across + channel.across) / focal_length
             arrays.append((*middle, math.sin(turn), math.cos(turn)))
-        samples = group.samples * (self.acquisition.telemetry.scans if self.transposed else 1)
-        found = Detectors(np.array(arrays), group.pitch / focal_length, group.elements, samples, group.staggered)
+        found = Detectors(np.array(arrays), group.pitch / focal_length, group.elements, samples, group.staggered, None)
         # A single detector has no order of its own, and takes that of the scans.
         backwards = group.detectors == 1 and self._joins(found)[0].sum() < 0
         return found._replace(pitch=-found.pitch) if backwards else found
+
+    def _tabulated(self, tangents: np.ndarray, samples: int) -> Detectors:
+        group, pitch = self.group, mean_pitch(tangents)
+        channel, chords = group.channels[self.channel], [chord_of(line, pitch) for line in tangents]
+        shift = np.divide((channel.along, channel.across), self.acquisition.instrument.focal_length)
+        turns = np.array([math.atan2(*chord.direction) for chord in chords]) + math.radians(channel.rotation)
+        arrays = np.column_stack([[chord.middle + shift for chord in chords], np.sin(turns), np.cos(turns)])
+        bends = np.array([chord.bends for chord in chords], order="C")
+        return Detectors(arrays, pitch, group.elements, samples, group.staggered, bends)
 
     @property
     def first(self) -> tuple[float, float]:
@@ -246,7 +261,7 @@ class ScanView(Frame):
         across, along = np.linalg.lstsq(moves[:2].T, moves[2])[0]
         return float(across), float(along)
 
-    def _trace(self, detectors: Detectors, looks: Any, elements: Any, samples: Any) -> np.ndarray:
+    def _trace(self, detectors: Detectors, looks: ArrayLike, elements: ArrayLike, samples: ArrayLike) -> np.ndarray:
         return trace_looks(self.acquisition.tables, detectors, looks, elements, samples)
 
     def _joins(self, detectors: Detectors) -> Pair:
@@ -277,7 +292,7 @@ class ScanView(Frame):
         instrument = self.acquisition.instrument
         if not instrument.scans:
             return abs(self.detectors.pitch)
-        sweep = math.radians(abs(np.diff(instrument.scan.sweep)[0])) * (2 if instrument.kind == "mirror" else 1)
+        sweep = math.radians(abs(np.diff(instrument.scan.sweep)[0])) * instrument.sweep_factor
         return min(abs(self.detectors.pitch), sweep / self.detectors.samples)
 
     @cached_property
@@ -289,6 +304,8 @@ class ScanView(Frame):
         if duration > 0:
             series.append((tables.delays * samples / duration, samples / tables.delays.shape[1]))
             series.append((tables.platform[:, 6:].T / self.pixel_angle, tables.tick * samples / duration))
+        if (bends := self.detectors.bends) is not None:
+            series.append((bends[:, 1:, 1:-1].reshape(-1, self.group.elements) / self.pixel_angle, 1.0))
         found = [_roughness(*item) for item in series]
         return Roughness(min(item.spacing for item in found), max(item.reach for item in found))
 
@@ -307,7 +324,9 @@ class ScanView(Frame):
         return bool(even and across.min() > 0 and across.max() <= scan_rays.WIDEST_GAP)
 
 
-def trace_looks(tables: scan_rays.Tables, detectors: Detectors, looks: Any, elements: Any, samples: Any) -> np.ndarray:
+def trace_looks(
+    tables: scan_rays.Tables, detectors: Detectors, looks: ArrayLike, elements: ArrayLike, samples: ArrayLike
+) -> np.ndarray:
     """Origins and directions, as six components."""
     looks, elements, samples = np.broadcast_arrays(looks, elements, samples)
     which = np.stack(np.divmod(looks.ravel().astype(np.int64), len(detectors.arrays)), axis=1)
