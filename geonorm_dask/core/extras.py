@@ -1,8 +1,10 @@
 """Errors for libraries that are optional, missing or broken."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.installation import diagnosis, is_absence
@@ -36,3 +38,15 @@ def importing() -> Iterator[None]:
     except Exception as error:
         check_installation(error)
         raise
+
+
+def lazy_exports(package: str, **homes: str) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """A package's `__getattr__` and `__dir__`. Each name is imported from its home module when it is first used."""
+
+    def find(name: str) -> Any:
+        if name not in homes:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        with importing():
+            return getattr(import_module(f"{package}.{homes[name]}"), name)
+
+    return find, lambda: sorted({*vars(sys.modules[package]), *homes})

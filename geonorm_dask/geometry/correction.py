@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy  # which loads `ndimage` only when it is used
 from dask.base import tokenize
-from scipy.ndimage import map_coordinates
 
 from geonorm_dask.geometry.earth.crs import Pair
 from geonorm_dask.geometry.grids.grid import Grid
@@ -36,7 +36,9 @@ class Surface:
         places = [
             np.nan_to_num((np.ravel(axis) - start) / self.spacing + first).clip(0, size) for axis, start, size in axes
         ]
-        values = [map_coordinates(part, places, order=2, prefilter=False, mode="nearest") for part in knots]
+        values = [
+            scipy.ndimage.map_coordinates(part, places, order=2, prefilter=False, mode="nearest") for part in knots
+        ]
         return np.reshape(values, (len(knots), *np.shape(rows)))
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # which loads `spatial` only when it is used
 
 from geonorm_dask.geometry.earth.crs import Pair
 
@@ -33,7 +33,7 @@ class Inverse:
         seen = np.isfinite(points).all(axis=0)
         #: Pixels that see the ground, as (row or column, pixel).
         self.seeds = pixels[:, seen]
-        self._tree = KDTree(points[:, seen].T)
+        self._tree = scipy.spatial.KDTree(points[:, seen].T)
 
     def _points(self, pixels: np.ndarray, heights: np.ndarray) -> np.ndarray:
         return _directions(*self._forward(pixels[0], pixels[1], heights))

@@ -6,38 +6,41 @@ on one scalar coordinate. It refers to `x` and `y`, never to array indices, so i
 
 import json
 from collections.abc import Hashable
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import rioxarray  # noqa: F401  (gives every result its .rio accessor)
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_format_version, warn
+from geonorm_dask.core.extras import importing
 from geonorm_dask.core.images import AnyLayer, Layer, bands, pixel_dimensions, pixel_shape, swath_names
 from geonorm_dask.core.types import Content
-from geonorm_dask.geometry.attached import FORMAT_VERSION, Attached
+from geonorm_dask.geometry.attached import FORMAT_VERSION
 from geonorm_dask.geometry.grids.areas import area_of_grid, area_of_swath, is_area
 from geonorm_dask.geometry.grids.axes import even_axis, read_grid, why_unplaced
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING, axes_mapping, mapping_names
 from geonorm_dask.geometry.interface import MODEL, Coordinates, Frame, Geometry, ModelText
 from geonorm_dask.geometry.sensors import points  # noqa: F401  (which makes its name known)
-from geonorm_dask.geometry.sensors.disk.picture import Picture
 from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
-from geonorm_dask.geometry.sensors.radar import RadarView
-from geonorm_dask.geometry.sensors.rpc import RpcView
-from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
 from geonorm_dask.geometry.sensors.swath.coordinates import read_swath
+
+if TYPE_CHECKING:
+    from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
 
 #: The scalar coordinate for an RPC that a file has beside its grid.
 SPARE_RPC = "geonorm_rpc"
 
 # By the key that marks each kind in the JSON. New kinds are sensors with a name.
-_RESTORERS = {
-    "acquisition": RawFrame.restore,
-    "radar": RadarView.restore,
-    "rpc": RpcView.restore,
-    "viewpoint": Picture.restore,
-    "sensor": Attached.restore,
+# Each is imported when an image first has it, since scanners and radars need libraries that are slow to load.
+_KINDS = {
+    "acquisition": ("sensors.scanner.view", "RawFrame"),
+    "radar": ("sensors.radar", "RadarView"),
+    "rpc": ("sensors.rpc", "RpcView"),
+    "viewpoint": ("sensors.disk.picture", "Picture"),
+    "sensor": ("attached", "Attached"),
 }
 _STALE_ATTRIBUTES = ("area", "grid_mapping", "crs", "transform", "res", "coordinates")
 
@@ -72,7 +75,13 @@ def read_frame(layer: Layer) -> Frame | None:
     if isinstance(text := attributes["model"], ModelText) and text.describes(attributes):
         return text.frame
     model = read_model(layer)
-    return next((restore(model, attributes) for key, restore in _RESTORERS.items() if key in model), None)
+    return next((_kind(key).restore(model, attributes) for key in _KINDS if key in model), None)
+
+
+def _kind(key: str) -> Any:
+    module, name = _KINDS[key]
+    with importing():
+        return getattr(import_module(f"geonorm_dask.geometry.{module}"), name)
 
 
 def _is_mapped(layer: Layer) -> bool:
@@ -122,12 +131,17 @@ def on_other_grids(first: Layer, second: Layer) -> bool:
     return one is not None and other is not None and not one.matches(other)
 
 
-def raw_frame_of(layer: Layer) -> RawFrame | None:
+def raw_frame_of(layer: Layer) -> "RawFrame | None":
     """For the steps that work on an instrument and its telemetry."""
-    return geometry if isinstance(geometry := read_geometry(layer), RawFrame) else None
+    geometry = read_geometry(layer)
+    return (
+        cast("RawFrame", geometry)
+        if isinstance(geometry, Frame) and isinstance(geometry, _kind("acquisition"))
+        else None
+    )
 
 
-def scans_of(layer: Layer) -> ScanView | None:
+def scans_of(layer: Layer) -> "ScanView | None":
     """The same for one channel: a band's, or a layer's first."""
     frame = raw_frame_of(layer)
     return frame.of_band(next(bands(layer))) if frame else None

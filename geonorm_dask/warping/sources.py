@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
+from geonorm_dask.core.extras import importing
 from geonorm_dask.core.images import Image, Layer, layers
 from geonorm_dask.core.limits import GRID_PIXELS
 from geonorm_dask.core.types import ChunkSize, CrsLike, Like, Resolution
@@ -17,9 +18,7 @@ from geonorm_dask.geometry.metadata import band_geometry, source_geometry
 from geonorm_dask.geometry.output_grids import check_request, choose_grid
 from geonorm_dask.warping.engines.base import Engine
 from geonorm_dask.warping.engines.relief import ReliefWarp
-from geonorm_dask.warping.engines.scans import ScanWarp
 from geonorm_dask.warping.engines.smooth import Warp
-from geonorm_dask.warping.engines.swaths import SwathWarp
 from geonorm_dask.warping.terrain import Terrain
 
 
@@ -66,10 +65,14 @@ class Source(NamedTuple):
         return self._replace(geometry=self.geometry.of_band(band))
 
     def engine(self, grid: Grid, chunks: ChunkSize) -> Engine:
-        """Computes, for a swath."""
+        """Computes, for a swath. The two large engines are imported only for the images that need them."""
         if swath := self.geometry.mesh:
+            with importing():
+                from geonorm_dask.warping.engines.swaths import SwathWarp
             return SwathWarp(swath.survey, grid, chunks)
         if not self.smooth and (looks := self.geometry.looks):
+            with importing():
+                from geonorm_dask.warping.engines.scans import ScanWarp
             return ScanWarp(looks, grid, self.terrain, chunks)
         if self.terrain:
             return ReliefWarp(self.geometry, grid, self.terrain, chunks)

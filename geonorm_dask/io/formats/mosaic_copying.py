@@ -11,7 +11,8 @@ import zarr
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.io.formats.mosaic_store import CHUNK, DATE, SOURCE, Mosaic, is_mosaic
+from geonorm_dask.io.files import is_mosaic
+from geonorm_dask.io.formats.mosaic_store import CHUNK, DATE, SOURCE, Mosaic
 from geonorm_dask.io.remote.location import located
 from geonorm_dask.io.writers.staging import staged
 

@@ -34,10 +34,6 @@ NO_DATE = -(2**31)
 _KEY = "geonorm_mosaic"
 
 
-def is_mosaic(path: Path) -> bool:
-    return (path / "snapshots").is_dir() and ((path / "refs").is_dir() or (path / "repo").exists())
-
-
 def _repository(path: Path, create: bool) -> "Repository":
     with importing():
         import icechunk

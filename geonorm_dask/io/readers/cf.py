@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Hashable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from geonorm_dask.core.types import BandKey, ChunkSize
 from geonorm_dask.geometry.grids.axes import axis_values
 from geonorm_dask.geometry.metadata import in_own_terms
 from geonorm_dask.io.files import File
+from geonorm_dask.io.files import is_zarr as is_zarr
 from geonorm_dask.io.formats import raw_layout
 from geonorm_dask.io.formats.attributes import FORMAT_VERSION, VERSION_KEY
 from geonorm_dask.io.readers.cf_groups import ORIGIN, with_shared_coordinates
@@ -49,10 +49,6 @@ _SPENT = (*PACKING_KEYS, *FILL_KEYS, *RANGE_KEYS)
 _UNDECODED: dict[str, Any] = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False
 )
-
-
-def is_zarr(path: Path) -> bool:
-    return (path / ".zgroup").exists() or (path / "zarr.json").exists()
 
 
 def read_cf(

@@ -8,9 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.io.files import File, FileLike
-from geonorm_dask.io.formats.mosaic_store import is_mosaic
-from geonorm_dask.io.readers.cf import is_zarr
+from geonorm_dask.io.files import File, FileLike, is_mosaic, is_zarr
 from geonorm_dask.io.readers.raster_pixels import open_raster
 from geonorm_dask.io.remote.downloads import fetched, holding
 from geonorm_dask.io.remote.location import Remote, located

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice
-from geonorm_dask.core.extras import missing_extra
+from geonorm_dask.core.extras import importing, missing_extra
 from geonorm_dask.core.images import Image, Layer, bands, decoded, layers, map_layers, pixel_shape, with_history
 from geonorm_dask.core.times import parse_time
 from geonorm_dask.core.types import BandKey, ChunkSize, PathLike
@@ -22,8 +22,6 @@ from geonorm_dask.geometry.sensors.disk.satellites import viewpoint_of
 from geonorm_dask.geometry.sensors.disk.view import Told, Viewpoint
 from geonorm_dask.io.files import File, FileLike
 from geonorm_dask.io.formats.attributes import time_in_name
-from geonorm_dask.io.formats.mosaic_store import read_mosaic
-from geonorm_dask.io.readers.cf import read_cf
 from geonorm_dask.io.readers.combining import band_names, combine, select_bands
 from geonorm_dask.io.readers.finding import find_files, format_of, local_copies
 from geonorm_dask.io.readers.masking import check_nodata, warn_of_collar, with_mask
@@ -139,11 +137,9 @@ def _read(
 
         return combine([decoded(band, nodata) for band in read_vendor(local_copies(files), reader, chunks, wanted)])
     contents = [
-        [decoded(band, nodata) for band in read_mosaic(path, wanted)]
-        if kind == "mosaic" and isinstance(path, Path)
-        else read_cf(path, chunks, wanted, nodata)
-        if kind == "cf"
-        else read_raster(path, chunks, placing, nodata)
+        read_raster(path, chunks, placing, nodata)
+        if kind == "raster"
+        else _read_arrays(path, kind, chunks, wanted, nodata)
         for path, kind in zip(files, formats, strict=True)
     ]
     if len(files) == 1:
@@ -153,6 +149,18 @@ def _read(
         for content in contents
     ]
     return combine(band_names(list(zip(files, arrays, strict=True))))
+
+
+def _read_arrays(
+    path: File, kind: str, chunks: ChunkSize, wanted: list[BandKey], nodata: list[float]
+) -> Image | list[xr.DataArray]:
+    with importing():  # a raster need not wait for these formats' libraries
+        from geonorm_dask.io.formats.mosaic_store import read_mosaic
+        from geonorm_dask.io.readers.cf import read_cf
+
+    if kind == "mosaic" and isinstance(path, Path):
+        return [decoded(band, nodata) for band in read_mosaic(path, wanted)]
+    return read_cf(path, chunks, wanted, nodata)
 
 
 def _start_time(image: Image, path: File) -> datetime | None:

@@ -23,7 +23,8 @@ from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.metadata import grid_of, invertible_geometry, on_other_grids, read_geometry
 from geonorm_dask.geometry.output_grids import grid_like
-from geonorm_dask.io.formats.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic, is_mosaic
+from geonorm_dask.io.files import is_mosaic
+from geonorm_dask.io.formats.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic
 from geonorm_dask.io.remote.location import local_path
 from geonorm_dask.io.writers.staging import check_destination, staged
 from geonorm_dask.registration.mosaics.blending import blended, match_brightness

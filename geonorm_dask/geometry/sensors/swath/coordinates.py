@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Self
 
 import dask.array as da
 import numpy as np
+import scipy  # which loads `interpolate` only when it is used
 import xarray as xr
 from dask.base import tokenize
-from scipy.interpolate import RectBivariateSpline
 
 from geonorm_dask.core.blocks import Pixels
 from geonorm_dask.core.errors import GeonormError
@@ -134,7 +134,7 @@ def swath_of_control_points(points: np.ndarray, shape: tuple[int, int]) -> Swath
     vectors = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)
     box = [min(rows[0], 0), max(rows[-1], shape[0]), min(columns[0], 0), max(columns[-1], shape[1])]
     degrees = {"kx": min(len(rows) - 1, 3), "ky": min(len(columns) - 1, 3)}
-    splines = tuple(RectBivariateSpline(rows, columns, part, bbox=box, **degrees) for part in vectors)
+    splines = tuple(scipy.interpolate.RectBivariateSpline(rows, columns, part, bbox=box, **degrees) for part in vectors)
     axes = [da.arange(size, chunks=BLOCK_SIDE) for size in shape]
     both = da.blockwise(
         _on_splines, "kij", axes[0], "i", axes[1], "j", splines=splines, new_axes={"k": 2}, meta=np.empty((0, 0, 0))
@@ -142,6 +142,8 @@ def swath_of_control_points(points: np.ndarray, shape: tuple[int, int]) -> Swath
     return Swath(both[0], both[1])
 
 
-def _on_splines(rows: np.ndarray, columns: np.ndarray, splines: tuple[RectBivariateSpline, ...]) -> np.ndarray:
+def _on_splines(
+    rows: np.ndarray, columns: np.ndarray, splines: "tuple[scipy.interpolate.RectBivariateSpline, ...]"
+) -> np.ndarray:
     x, y, z = (spline(rows, columns) for spline in splines)
     return np.asarray(np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
