@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise, product
+from operator import itemgetter
 from types import EllipsisType
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -22,6 +23,7 @@ from numpy.typing import DTypeLike
 from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.gathering import from_tasks
 from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.scheduling.measuring import in_jobs
 from geonorm_dask.core.upstream.dask import Graph, Key, flattened, scheduler, tasks_of, with_own_inputs
 
 Pixels: TypeAlias = np.ndarray | da.Array
@@ -127,7 +129,7 @@ class WindowReader:
 
     @cached_property
     def _graph(self) -> Graph:
-        return tasks_of(self.pixels) if isinstance(self.pixels, da.Array) else {}
+        return tasks_of(self.pixels.dask) if isinstance(self.pixels, da.Array) else {}
 
     def alone(self, task: Task) -> Task:
         """The task with its own copy of the work that makes its blocks, unless that reaches far beyond them.
@@ -219,6 +221,10 @@ def _measure(
 ) -> list[Found]:
     readers, label = list(map(WindowReader, images)), f"{name}-{uuid.uuid4().hex}"  # hashing would buy nothing
     tasks = {(label, index): _task((label, index), measure, readers, *job) for index, job in enumerate(jobs)}
+    places = [(windows[0].top // BLOCK_SIDE, windows[0].left // BLOCK_SIDE) for windows, _ in jobs]
+    if (results := in_jobs(images, list(tasks.values()), places)) is not None:
+        with stage(name):
+            return [found for _, found in sorted(results, key=itemgetter(0))]
     graphs = (image.__dask_graph__() for image in images)
     return list(compute_keys({**HighLevelGraph.merge(*graphs), **tasks}, list(tasks))) if jobs else []
 

@@ -13,9 +13,6 @@ WINDOW_PIXELS = 12_000_000
 #: Bands or time steps that one warp task handles together.
 PLANES_PER_TASK = 4
 
-#: Bytes of finished blocks that a writer holds at once.
-BATCH_BYTES = 160 * 2**20
-
 #: An array in memory is named by its hash up to this size. Hashing takes a third as long as warping.
 HASHED_BYTES = 32 * 2**20
 

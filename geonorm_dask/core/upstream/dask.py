@@ -49,10 +49,15 @@ def shared_by_copies(array: da.Array) -> object:
     return array
 
 
-def tasks_of(array: da.Array) -> Graph:
-    """All that makes the array, for `with_own_inputs`."""
+def pool_size() -> int | None:
+    """Of the pool of threads that Dask is set to use."""
+    return getattr(dask.config.get("pool", None), "_max_workers", None)
+
+
+def tasks_of(graph: Mapping[Any, object]) -> Graph:
+    """With each task as an object that names what it needs. Empty, if this Dask will not say."""
     with suppress(*_CHANGED):
-        return dict(_convert_legacy_graph(dict(array.dask)))
+        return dict(_convert_legacy_graph(dict(graph)))
     return {}
 
 

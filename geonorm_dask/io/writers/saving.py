@@ -13,9 +13,10 @@ from geonorm_dask.io.files import File, FileLike
 from geonorm_dask.io.readers.combining import combine
 from geonorm_dask.io.remote.location import Remote, located
 from geonorm_dask.io.writers.cf import write_cf
-from geonorm_dask.io.writers.raster import write_raster
+from geonorm_dask.io.writers.geotiff import write_geotiff
+from geonorm_dask.io.writers.png import write_png
+from geonorm_dask.io.writers.progress import progress_bar
 from geonorm_dask.io.writers.staging import check_destination, staged
-from geonorm_dask.io.writers.streaming import progress_bar
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".png")
 CF_SUFFIXES = (".zarr", ".nc")
@@ -68,9 +69,11 @@ def _save(data: Image, path: File, dtype: DTypeLike | None, overwrite: bool, pro
         check_size(f"The image for {path}", pixel_shape(layer), GRID_PIXELS)
     pixels = sum(band.size for layer in layers(image) for band in bands(layer))
     with staged(path, overwrite) as draft, progress_bar(path.name, pixels, progress) as advance:
-        clipped = (
-            write_raster(layers(image)[0], draft, dtype, advance) if raster else write_cf(image, draft, dtype, advance)
-        )
+        if raster:
+            write = write_png if path.suffix.lower() == ".png" else write_geotiff
+            clipped = write(layers(image)[0], draft, dtype, advance)
+        else:
+            clipped = write_cf(image, draft, dtype, advance)
     if clipped > (_CLIPPED_SHARE * pixels if dtype is None else 0):
         warn(f"{clipped:,} values did not fit the stored type of {path} and were clipped. Use --dtype float32.")
     for caveat in filter(None, caveats):

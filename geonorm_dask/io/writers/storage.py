@@ -1,11 +1,16 @@
 """From floats with NaN to the numbers in a file. A valid pixel never becomes the nodata value."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
+from geonorm_dask.core.compiling import kernel
+from geonorm_dask.core.decoding import DEFAULT_FILLS
 from geonorm_dask.core.errors import check_choice
 from geonorm_dask.core.images import storage_keys
 
@@ -19,7 +24,7 @@ class Storage:
     """A value is `stored * scale + offset`. Integers with no `fill` cannot hold nodata yet."""
 
     dtype: np.dtype
-    fill: Any = None
+    fill: np.generic | float | None = None
     scale: float = 1.0
     offset: float = 0.0
 
@@ -27,43 +32,64 @@ class Storage:
     def packed(self) -> bool:
         return self.scale != 1 or self.offset != 0
 
-    def unrounded(self, values: np.ndarray) -> np.ndarray:
-        values = values.astype(np.result_type(values.dtype, self.dtype), copy=False)
-        return (values - self.offset) / self.scale if self.packed else values
+    @property
+    def likely_fill(self) -> np.generic:
+        """The end of the range that measurements reach least often."""
+        found: np.generic = self.dtype.type(_ends(self.dtype)[0])
+        return found
 
-    def rounded(self, exact: np.ndarray) -> np.ndarray:
-        limits = np.iinfo(self.dtype)
+    def pack(self, values: np.ndarray, stored: np.ndarray) -> "Survey":
+        """Fill `stored` with a plane's numbers. Without a `fill`, missing ones get the likely one, and none moves."""
+        exact = values.astype(np.result_type(values.dtype, self.dtype), copy=False)
+        exact = (exact - self.offset) / self.scale if self.packed else exact
+        if self.dtype.kind == "f":
+            return Survey(self._pack_floats(exact, stored))
+        limits, exact = np.iinfo(self.dtype), np.require(exact, requirements=["C", "W"])
         # The largest 64-bit integers are not floats, and would round up out of range.
         top = limits.max if self.dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
-        return np.asarray(np.clip(np.rint(exact), limits.min, top))
-
-    def pack(self, values: np.ndarray) -> tuple[np.ndarray, int]:
-        """The stored numbers, and how many values did not fit."""
-        exact, missing = self.unrounded(values), ~np.isfinite(values)
-        if self.dtype.kind == "f":
-            stored, clipped = exact.astype(self.dtype), 0
-        else:
-            numbers = self.rounded(exact)
-            clipped = int(np.count_nonzero((np.abs(numbers - exact) > 1) & ~missing))
-            numbers[missing] = 0
-            stored = numbers.astype(self.dtype)
+        ends = np.array([limits.min, top, self.likely_fill if self.fill is None else self.fill], exact.dtype)
+        narrow = self.fill is None and self.dtype.itemsize <= 2
+        seen = np.zeros(2 ** (8 * self.dtype.itemsize) * narrow, np.uint8)
+        missing, clipped, *at_ends = _pack_integers(exact, ends, self.fill is not None, stored, seen)
         if self.fill is not None:
-            collide = (stored == self.fill) & ~missing
-            stored[collide] = self._neighbours(exact[collide])
-            stored[missing] = self.fill
-        return stored, clipped
+            return Survey(missing, clipped)
+        if not narrow:
+            seen = np.array([(np.isfinite(exact) & (stored == code)).any() for code in _codes(self.dtype)])
+        return Survey(missing, clipped, np.packbits(seen), np.array(at_ends))
 
-    def _neighbours(self, exact: np.ndarray) -> Any:
-        fill = self.dtype.type(self.fill)
-        if self.dtype.kind == "f":
-            return np.nextafter(fill, self.dtype.type(-np.inf if fill > 0 else np.inf))
-        limits = np.iinfo(self.dtype)
-        if fill in (limits.min, limits.max):
-            return fill + 1 if fill == limits.min else fill - 1
-        return np.where(exact > fill, fill + 1, fill - 1)
+    def _pack_floats(self, exact: np.ndarray, stored: np.ndarray) -> int:
+        stored[...], missing, fill = exact, ~np.isfinite(exact), self.dtype.type(self.fill)
+        if not np.isnan(fill):
+            np.copyto(
+                stored, np.nextafter(fill, self.dtype.type(-np.inf if fill > 0 else np.inf)), where=stored == fill
+            )
+        if count := int(np.count_nonzero(missing)):
+            np.copyto(stored, fill, where=missing)
+        return count
 
 
-def storage_of(band: xr.DataArray, dtype: Any = None) -> Storage:
+@kernel
+def _pack_integers(
+    exact: np.ndarray, ends: np.ndarray, declared: bool, stored: np.ndarray, seen: np.ndarray
+) -> tuple[int, int, int, int]:
+    """Count the missing, the clipped, and those at each end. Flag in `seen`, unless it is empty, each number used."""
+    (low, high, fill), one = ends, ends[0] * 0 + np.float32(1)
+    missing = clipped = lows = highs = 0
+    for row in range(len(exact)):
+        values, numbers = exact[row], stored[row]
+        for j in range(len(values)):
+            valid, number = abs(values[j]) < np.inf, min(max(np.rint(values[j]), low), high)
+            missing, clipped = missing + (not valid), clipped + (valid & (abs(number - values[j]) > one))
+            lows, highs = lows + (valid & (number == low)), highs + (valid & (number == high))
+            aside = fill + one if (fill == low) | ((fill < high) & (values[j] > fill)) else fill - one
+            numbers[j] = (aside if declared & (number == fill) else number) if valid else fill
+        for j in range(len(values) if len(seen) else 0):
+            if abs(values[j]) < np.inf:
+                seen[np.uint64(np.int64(numbers[j]) - np.int64(low))] = 1
+    return missing, clipped, lows, highs
+
+
+def storage_of(band: xr.DataArray, dtype: DTypeLike | None = None) -> Storage:
     """The storage that a decoded band came with, unless another type is asked for."""
     stored = storage_keys(band)
     own = np.dtype(stored.get("dtype", band.dtype))
@@ -84,63 +110,66 @@ def storage_of(band: xr.DataArray, dtype: Any = None) -> Storage:
     return Storage(own, None if fill is None else own.type(fill), float(scale), float(offset))
 
 
-def _wide_fills(dtype: np.dtype) -> tuple[int, ...]:
-    """Nodata values for integers that have too many to count, the best first."""
-    if dtype.itemsize <= 2:
-        return ()
+def common_storages(arrays: list[xr.DataArray], dtype: DTypeLike | None) -> list[Storage]:
+    """One for each plane. A raster's bands share a type and a nodata value, but not their packing."""
+    storages = [storage_of(array, dtype) for array in arrays for _ in range(math.prod(array.shape[:-2]))]
+    common = np.result_type(*(storage.dtype for storage in storages))
+    mixed = any(storage.dtype != common for storage in storages)
+    if not mixed and len({str(storage.fill) for storage in storages}) == 1:
+        return storages
+    if common.kind == "f":
+        return [Storage(common, np.nan)] * len(storages)
+    return [replace(storage, dtype=common, fill=None) for storage in storages]
+
+
+def _ends(dtype: np.dtype) -> tuple[int, int]:
+    """The likelier nodata value first."""
     limits = np.iinfo(dtype)
     lowest, highest = max(limits.min, -_LARGEST_FILL), min(limits.max, _LARGEST_FILL)
-    return (lowest, highest, highest - 1) if lowest else (highest, highest - 1, lowest)
+    return (lowest, highest) if lowest else (highest, lowest)
 
 
-@dataclass
-class Survey:
-    """What a pass over the values has shown. It picks a nodata value that no pixel uses.
+def _codes(dtype: np.dtype) -> Sequence[int]:
+    """The numbers whose use a survey notes: all, or for a type that has too many, those that could be nodata."""
+    if dtype.itemsize <= 2:
+        return range(np.iinfo(dtype).min, np.iinfo(dtype).max + 1)
+    return DEFAULT_FILLS[dtype.name], max(_ends(dtype)) - 1, *_ends(dtype)
 
-    `implied` is the stored number that readers take for nodata in a file that names none.
+
+class Survey(NamedTuple):
+    """What packing some values has shown. For integers with no nodata value, it picks one that no pixel uses.
+
+    `used` has a bit for each of their `_codes`, and `at_ends` counts the least and the greatest number.
     """
 
-    implied: int | None = None
-    missing: bool = False
-    lowest: float = np.inf
-    highest: float = -np.inf
-    counts: np.ndarray = field(default_factory=lambda: np.zeros(2**16, np.int64))
-    taken: set[int] = field(default_factory=set)
+    missing: int = 0
+    clipped: int = 0
+    used: np.ndarray = np.uint8(0)  # type: ignore[assignment]
+    at_ends: np.ndarray = np.zeros(2, int)
 
-    def add(self, values: np.ndarray, storage: Storage) -> None:
-        valid = values[np.isfinite(values)]
-        self.missing |= valid.size < values.size
-        if valid.size == 0:
-            return
-        self.lowest, self.highest = (min(self.lowest, float(valid.min())), max(self.highest, float(valid.max())))
-        if storage.dtype.kind == "f":
-            return
-        numbers = storage.rounded(storage.unrounded(valid))
-        if storage.dtype.itemsize <= 2:
-            self.counts += np.bincount(numbers.astype(np.int64) - np.iinfo(storage.dtype).min, minlength=2**16)
-        lowest, highest = float(numbers.min()), float(numbers.max())
-        for number in (*_wide_fills(storage.dtype), self.implied):
-            if number is not None and lowest <= float(number) <= highest and (numbers == float(number)).any():
-                self.taken.add(number)
+    @classmethod
+    def of(cls, parts: Iterable["Survey"]) -> "Survey":
+        whole = cls()
+        for missing, clipped, used, at_ends in parts:
+            whole = cls(whole.missing + missing, whole.clipped + clipped, whole.used | used, whole.at_ends + at_ends)
+        return whole
 
-    def with_fill(self, storage: Storage) -> Storage:
-        """No nodata value if none is needed. If all values are taken, the rarer end of the range gives way."""
-        if storage.fill is not None or not (self.missing or self.implied in self.taken):
+    def uses(self, number: np.generic) -> bool:
+        codes = _codes(number.dtype)
+        return number.item() in codes and bool(np.unpackbits(self.used)[codes.index(number.item())])
+
+    def with_fill(self, storage: Storage, implied: int | None = None) -> Storage:
+        """No nodata value if none is needed. `implied` is what readers take for nodata in a file that names none.
+
+        If all values are taken, the rarer end of the range gives way.
+        """
+        kind = storage.dtype.type
+        if storage.fill is not None or not (self.missing or (implied is not None and self.uses(kind(implied)))):
             return storage
-        if storage.dtype.itemsize > 2:
-            fills = _wide_fills(storage.dtype)
-            return replace(storage, fill=storage.dtype.type(min(fills, key=lambda fill: fill in self.taken)))
-        limits = np.iinfo(storage.dtype)
-        counts = self.counts[: limits.max - limits.min + 1]
-        ends = [0, len(counts) - 1]
-        unused = [code for code in [*ends, *np.flatnonzero(counts == 0)[-1:]] if counts[code] == 0]
-        if not unused and not self.missing:
+        codes, ends = _codes(storage.dtype), _ends(storage.dtype)
+        inner = [codes[index] for index in np.flatnonzero(np.unpackbits(self.used)[: len(codes)] == 0)[-1:]]
+        if unused := [code for code in (*ends, *inner) if not self.uses(kind(code))]:
+            return replace(storage, fill=kind(unused[0]))
+        if not self.missing and storage.dtype.itemsize <= 2:
             return replace(storage, dtype=np.dtype(np.int32))  # whose implied value is out of their reach
-        code = unused[0] if unused else min(ends, key=lambda end: counts[end])
-        return replace(storage, fill=storage.dtype.type(int(code) + limits.min))
-
-    def stretched(self, dtype: np.dtype) -> Storage:
-        """The whole range of values on 1..maximum, with 0 for nodata."""
-        lowest, highest = (self.lowest, self.highest) if self.lowest <= self.highest else (0.0, 0.0)
-        scale = (highest - lowest) / (np.iinfo(dtype).max - 1) or 1.0
-        return Storage(dtype, dtype.type(0), scale, lowest - scale)
+        return replace(storage, fill=kind(sorted(ends)[int(self.at_ends.argmin())]))

@@ -8,8 +8,6 @@ import os
 import struct
 import zlib
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from itertools import pairwise, product
 from pathlib import Path
 from xml.etree import ElementTree
@@ -17,13 +15,10 @@ from xml.etree import ElementTree
 import netCDF4
 import rasterio
 import zarr
-from rasterio.enums import Compression
 from rasterio.io import DatasetReader
 
-from geonorm_dask.core.upstream.dask import CPU_COUNT
 from geonorm_dask.core.upstream.xarray import netcdf_lock
 
-# Deflate unpacks to at most a thousand times this.
 _PIECE_BYTES = 2**16
 
 
@@ -47,11 +42,10 @@ def verify(draft: Path) -> None:
 
 
 def _verify_tiff(path: Path) -> None:
-    """It must have every tile, and overviews down to the size of one."""
+    """It must have every tile, and overviews down to the size of one. Its writer has checked their bytes."""
     spans: list[tuple[int, int]] = []
     with rasterio.open(path) as dataset:
         levels = [{}, *({"overview_level": level} for level in range(len(dataset.overviews(1))))]
-        deflated = dataset.compression == Compression.deflate
     for level in levels:
         with rasterio.open(path, **level) as part:
             spans += _tile_spans(part)
@@ -62,9 +56,6 @@ def _verify_tiff(path: Path) -> None:
     spans.sort()
     if any(end > start for (_, end), (start, _) in pairwise([*spans, (path.stat().st_size, 0)])):
         raise IncompleteError("a tile is cut short")
-    if deflated:
-        with ThreadPoolExecutor(CPU_COUNT) as pool:
-            list(pool.map(partial(_check_sums, path), [spans[first::CPU_COUNT] for first in range(CPU_COUNT)]))
 
 
 def _tile_spans(dataset: DatasetReader) -> Iterator[tuple[int, int]]:
@@ -78,18 +69,6 @@ def _tile_spans(dataset: DatasetReader) -> Iterator[tuple[int, int]]:
         if not (offset and length):
             raise IncompleteError("a tile is missing")
         yield offset, offset + length
-
-
-def _check_sums(path: Path, spans: list[tuple[int, int]]) -> None:
-    """Deflate ends each tile with a checksum. GDAL stops short of it once it has enough pixels."""
-    with path.open("rb") as file:
-        for start, end in spans:
-            file.seek(start)
-            unpacker = zlib.decompressobj()
-            for position in range(start, end, _PIECE_BYTES):
-                unpacker.decompress(file.read(min(_PIECE_BYTES, end - position)))
-            if not unpacker.eof:
-                raise IncompleteError("a tile is cut short")
 
 
 def _verify_png(path: Path) -> None:

@@ -23,7 +23,7 @@ from PIL import Image
 
 import geonorm_dask as gn
 from geonorm_dask.io.tables.table import write_table
-from geonorm_dask.io.writers import raster as raster_writer
+from geonorm_dask.io.writers.spool import Spool
 from geonorm_dask.io.writers.staging import together, write_text
 from geonorm_dask.io.writers.verifying import verify
 from geonorm_dask.navigation import History, Navigation, Pointing
@@ -175,8 +175,8 @@ def run_short_of_room(source, folder):
     recipe = {"inputs": [str(source)], "output": str(folder / "{stem}.tif"), "steps": steps}
     recipe["state"] = str(source.with_name("state"))
     with small_disk(folder) as room:
-        # On a tmpfs the working copy of 768 kB fits, and the result does not.
-        with room(700_000 if room is file_limit else 1_200_000):
+        # On a tmpfs the waiting tiles fit, and the result does not.
+        with room(600_000 if room is file_limit else 1_000_000):
             counts = gn.run_campaign(recipe).to_dict()["counts"]
         assert (counts["done"], counts["failed"]) == (0, 1) and not list(folder.glob("*.tif"))
         assert gn.run_campaign(recipe).to_dict()["counts"]["done"] == 1
@@ -211,10 +211,9 @@ def test_a_file_that_is_cut_anywhere_is_found_out(name, tmp_path):
             verify(path)
 
 
-@pytest.mark.parametrize("name", ["a.tif", "a.png"])
-def test_a_lost_page_is_found_out(name, tmp_path):
+def test_a_lost_page_is_found_out(tmp_path):
     """As when the disk is full for a moment, and later writes succeed."""
-    save(path := tmp_path / name)
+    save(path := tmp_path / "a.png")
     whole = path.read_bytes()
     for start in np.linspace(0, len(whole) - PAGE, 30).astype(int):
         path.write_bytes(whole[:start] + bytes(PAGE) + whole[start + PAGE :])
@@ -231,9 +230,22 @@ def test_what_gdal_would_read_as_nodata_is_found_out(options, cause, tmp_path):
 
 
 def test_pixels_that_the_working_copy_lost_are_found_out(tmp_path, monkeypatch):
-    monkeypatch.setattr(raster_writer.rasterio.io.DatasetWriter, "write", lambda *_, **__: None)
+    monkeypatch.setattr(rasterio.io.DatasetWriter, "write", lambda *_, **__: None)
     with pytest.raises(gn.GeonormError, match="lost some pixels"):
+        save(tmp_path / "a.png")
+
+
+@pytest.mark.parametrize("place", [0.0, 0.3, 0.999])
+def test_a_page_that_a_geotiff_lost_is_found_out(place, tmp_path, monkeypatch):
+    def losing(spool, start, size, target):
+        copy(spool, start, size, target)
+        os.pwrite(target.fileno(), bytes(16), int(place * target.tell()))
+
+    copy = Spool.copy
+    monkeypatch.setattr(Spool, "copy", losing)
+    with pytest.raises(gn.GeonormError, match="does not read back"):
         save(tmp_path / "a.tif")
+    assert contents(tmp_path) == {}
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a.zarr", "table.csv"])

@@ -11,8 +11,7 @@ from rasterio.enums import ColorInterp
 import geonorm_dask as gn
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
-from geonorm_dask.io.writers import cf as cf_writer
-from geonorm_dask.io.writers import streaming
+from geonorm_dask.io.writers import zarr as zarr_writer
 from tests.support.grids import geos, noise, on_disk_grid, on_grid
 
 FORMATS = ["tif", "zarr", "nc", "png"]
@@ -171,7 +170,8 @@ def test_misaligned_blocks_on_a_cluster(suffix, tmp_path, on_cluster):
 
 
 def test_zarr_is_written_here_if_the_workers_cannot_see_the_disk(tmp_path, on_cluster, monkeypatch):
-    monkeypatch.setattr(cf_writer._ZarrStore, "visible_to_workers", lambda _store: False)
+    encoder = zarr_writer.ChunkEncoder
+    monkeypatch.setattr(zarr_writer, "ChunkEncoder", lambda _store, *rest: encoder(tmp_path / "unseen", *rest))
     image = on_disk_grid(noise((100, 100))).chunk(30)
     with on_cluster():
         np.testing.assert_array_equal(gn.open(gn.save(image, tmp_path / "a.zarr")), image)
@@ -190,15 +190,6 @@ def test_workers_never_learn_where_a_geotiff_goes(tmp_path, on_cluster):
             path = gn.save(image, tmp_path / "a.tif")
     assert sent and not any(tmp_path.name.encode() in graph for graph in sent)
     np.testing.assert_array_equal(gn.open(path), image)
-
-
-def test_only_one_batch_is_held_at_a_time(monkeypatch):
-    monkeypatch.setattr(streaming, "BATCH_BYTES", 6 * 800)
-    made = []
-    array = da.ones((100, 100), chunks=10).map_blocks(lambda block: made.append(1) or block, meta=np.empty((0, 0)))
-    ahead = [len(made) - taken for taken, _ in enumerate(streaming.stream(array, lambda _: None))]
-    assert len(ahead) == 100
-    assert max(ahead) <= 6
 
 
 def test_the_progress_bar(tmp_path, capsys):
