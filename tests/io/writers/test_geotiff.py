@@ -71,7 +71,11 @@ def test_the_bytes_depend_neither_on_chunks_nor_on_workers(tmp_path, on_cluster,
     image, files = stored_as(values, "u2"), []
     for threads, chunks in ((1, 1024), (2, (700, 4300)), (16, 1500)):
         with dask.config.set(num_workers=threads):
-            files.append(gn.save(image.chunk(dict(zip("yx", np.broadcast_to(chunks, 2), strict=True))), tmp_path / f"{threads}.tif"))
+            files.append(
+                gn.save(
+                    image.chunk(dict(zip("yx", np.broadcast_to(chunks, 2), strict=True))), tmp_path / f"{threads}.tif"
+                )
+            )
     with on_cluster():
         files.append(gn.save(gn.open(files[0]).drop_attrs().assign_attrs(image.attrs), tmp_path / "cluster.tif"))
     assert len({path.read_bytes() for path in files[:3]}) == 1
