@@ -6,9 +6,9 @@ a task of its own, which Dask runs beside the others and shares.
 """
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -18,13 +18,12 @@ from dask.task_spec import Alias, DataNode, Task
 from geonorm_dask.core.upstream.dask import tasks_of
 
 Key = Hashable
-Item = TypeVar("Item")
-Node = Task | Alias | DataNode
+Node: TypeAlias = Task | Alias | DataNode
 
 _TRUSTED = ("geonorm_dask", "numpy", "dask.array", "dask.utils", "dask._task_spec", "operator", "_operator", "builtins")
 # These call whatever object they are given, such as another library's file. Ours are named "open-".
 _GETTERS = ("getter", "getter_nofancy", "getter_inline")
-_SAMPLED_JOBS, _COMMON_AMONG = 8, 3
+_COMMON_ROWS = 4
 
 
 class Job(NamedTuple):
@@ -53,7 +52,7 @@ class Upstream:
         #: A key that is missing here is a future, which a cluster already holds.
         self.nodes: dict[Key, Node] = {key: node for key, node in converted.items() if _is_work(key, node)}
         #: What most jobs need, such as a sensor model or a mean of the whole image. It is made once, and kept.
-        self.common: set[Key] = set()
+        self.common = _common(self.nodes)
         self._repeatable: dict[object, bool] = {}
 
     @classmethod
@@ -72,18 +71,12 @@ class Upstream:
                 waiting += self.needs(key)
         return found
 
-    def find_common(self, jobs: Sequence[Item], wanted: Callable[[Item], Iterable[Key]]) -> None:
-        """From what some jobs want. It is part of those jobs' own needs, so keeping it bounds memory as they do."""
-        places = np.unique(np.linspace(0, len(jobs) - 1, _SAMPLED_JOBS).astype(int)) if jobs else []
-        counts = Counter(key for place in places for key in self.closure(wanted(jobs[place])))
-        self.common = {key for key, count in counts.items() if count >= _COMMON_AMONG}
-
     def repeatable(self, key: Key) -> bool:
         if key in self.common or (node := self.nodes.get(key)) is None:
             return False
-        name = key[0] if isinstance(key, tuple) else key
-        if (kind := (name, getattr(node, "func", None).__class__, _name_of(node))) not in self._repeatable:
-            self._repeatable[kind] = _is_trusted(node, str(name).startswith("open-"))
+        function = getattr(node, "func", None)
+        if (kind := (_step(key), type(function), getattr(function, "__name__", ""))) not in self._repeatable:
+            self._repeatable[kind] = _is_trusted(node, str(_step(key)).startswith("open-"))
         return self._repeatable[kind]
 
     def bundle(self, job: Job, whole: bool) -> Bundle:
@@ -111,8 +104,16 @@ def _is_work(key: Key, node: object) -> bool:
     return isinstance(node, Task | DataNode) or (isinstance(node, Alias) and node.target != key)
 
 
-def _name_of(node: Node) -> str:
-    return getattr(getattr(node, "func", None), "__name__", "")
+def _step(key: Key) -> Key:
+    """The name that the blocks of one array share."""
+    return key[0] if isinstance(key, tuple) else key
+
+
+def _common(nodes: Mapping[Key, Node]) -> set[Key]:
+    """The keys that serve more of a step's blocks than would lie in a few rows of them."""
+    sizes = Counter(_step(key) for key, node in nodes.items() if node.dependencies)
+    uses = Counter((need, _step(key)) for key, node in nodes.items() for need in node.dependencies)
+    return {need for (need, step), count in uses.items() if count**2 >= _COMMON_ROWS**2 * sizes[step]}
 
 
 def _is_trusted(item: object, opened: bool) -> bool:

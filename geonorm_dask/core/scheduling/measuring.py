@@ -31,7 +31,6 @@ def in_jobs(
     least = JOBS_PER_THREAD * thread_count()
     if len(set(places)) < 2 * least or (upstream := Upstream.of(images)).opaque:
         return None
-    upstream.find_common(_groups(places, (2, 2)), lambda group: _needs(tasks, group))
     shared = len(upstream.closure(_needs(tasks, range(len(tasks))), upstream.common))
     costs = {}
     for shape in _SHAPES:

@@ -47,7 +47,6 @@ def plan_regions(
         places = list(product(region.rows, region.columns))
         return [(*plane, *place) for group in region.groups for plane in groups[group] for place in places]
 
-    upstream.find_common(_regions(extent, (len(groups), 4, 4)), keys)
     costs: dict[tuple[int, int, int], float] = {}
     for size in _sizes(extent, most):
         counts = [math.ceil(whole / part) for whole, part in zip(extent, size, strict=True)]

@@ -86,7 +86,8 @@ class _Threads:
     def run(self, bundles: Iterator[Bundle]) -> Generator[Outcome]:
         ended: queue.SimpleQueue[tuple[Key, Future[object]]] = queue.SimpleQueue()
         jobs: set[Key] = set()
-        running, finished = 0, []
+        finished: list[Outcome] = []
+        running = 0
         with ThreadPoolExecutor(self._threads, "geonorm") as pool:
             while True:
                 if not self._ready or running < self._threads:

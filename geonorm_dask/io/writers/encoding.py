@@ -21,7 +21,7 @@ from geonorm_dask.io.writers.progress import Advance
 from geonorm_dask.io.writers.storage import Storage, Survey
 
 Piece = TypeVar("Piece")
-Product = TypeVar("Product")
+Product = TypeVar("Product", covariant=True)
 #: A group of planes, and a row and a column of blocks.
 Place = tuple[int, int, int]
 

@@ -30,7 +30,8 @@ def write_png(layer: Layer, path: Path, dtype: DTypeLike | None, advance: Advanc
     storages = common_storages(arrays, dtype)
     _check(len(storages), dtype)
     if stretch := storages[0].dtype.name not in _TYPES:
-        storages = [Storage(np.result_type(*(array.dtype for array in arrays)), np.nan)] * len(storages)
+        floats = np.result_type(*(array.dtype for array in arrays))
+        storages = [Storage(floats, floats.type(np.nan))] * len(storages)
     check_free_space(path.parent, sum(array.size for array in arrays) * (storages[0].dtype.itemsize + 1))
     planes = Planes([lazy_pixels(array) for array in arrays], storages, False, PLAIN_BYTES)
     tiled = path.parent.parent / "tiled.tif"

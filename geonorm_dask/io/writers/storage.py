@@ -24,7 +24,7 @@ class Storage:
     """A value is `stored * scale + offset`. Integers with no `fill` cannot hold nodata yet."""
 
     dtype: np.dtype
-    fill: np.generic | float | None = None
+    fill: np.generic | None = None
     scale: float = 1.0
     offset: float = 0.0
 
@@ -98,7 +98,7 @@ def storage_of(band: xr.DataArray, dtype: DTypeLike | None = None) -> Storage:
         name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
         check_choice("dtype", name, DTYPES)
         if name != own.name or own.kind == "f":
-            return Storage(np.dtype(name), np.nan if name.startswith("float") else None)
+            return Storage(np.dtype(name), np.dtype(name).type(np.nan) if name.startswith("float") else None)
     fill = stored.get("_FillValue")
     if own.kind == "f":
         fill = fill if fill is not None and abs(float(fill)) <= float(np.finfo(own).max) else np.nan
@@ -118,7 +118,7 @@ def common_storages(arrays: list[xr.DataArray], dtype: DTypeLike | None) -> list
     if not mixed and len({str(storage.fill) for storage in storages}) == 1:
         return storages
     if common.kind == "f":
-        return [Storage(common, np.nan)] * len(storages)
+        return [Storage(common, common.type(np.nan))] * len(storages)
     return [replace(storage, dtype=common, fill=None) for storage in storages]
 
 
@@ -133,7 +133,7 @@ def _codes(dtype: np.dtype) -> Sequence[int]:
     """The numbers whose use a survey notes: all, or for a type that has too many, those that could be nodata."""
     if dtype.itemsize <= 2:
         return range(np.iinfo(dtype).min, np.iinfo(dtype).max + 1)
-    return DEFAULT_FILLS[dtype.name], max(_ends(dtype)) - 1, *_ends(dtype)
+    return int(DEFAULT_FILLS[dtype.name]), max(_ends(dtype)) - 1, *_ends(dtype)
 
 
 class Survey(NamedTuple):

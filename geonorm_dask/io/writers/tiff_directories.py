@@ -69,7 +69,8 @@ def _numbers(kind: int, values: int | np.ndarray) -> Field:
 
 def _laid_out(fields: list[Fields], levels: Sequence[Level], start: int | None, big: bool) -> bytes:
     """With no `start` for the tiles, only its length means anything."""
-    directories, position = [], start or 0
+    directories: list[Fields] = []
+    position = start or 0
     for own, level in reversed(list(zip(fields, levels, strict=True))):
         offsets = (position + np.cumsum(level.sizes) - level.sizes + _FRAME_BYTES) * (start is not None)
         sizes = {_HEIGHT: level.shape[0], _WIDTH: level.shape[1], _LENGTHS: level.sizes - 2 * _FRAME_BYTES}

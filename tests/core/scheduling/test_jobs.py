@@ -81,10 +81,10 @@ def test_a_mean_of_the_whole_image_is_taken_once(tmp_path):
 def test_jobs_read_their_own_pixels(suffix, source, tmp_path, on_cluster):
     warped = gn.warp(gn.open(source), **GRID)
     with on_cluster() as client:
-        before = client.run(lambda dask_worker: dask_worker.transfer_incoming_count_total)
+        before = client.run(lambda dask_worker: len(dask_worker.transfer_incoming_log))
         with get_task_stream() as stream:
             path = gn.save(warped, tmp_path / f"a.{suffix}")
-        assert client.run(lambda dask_worker: dask_worker.transfer_incoming_count_total) == before
+        assert client.run(lambda dask_worker: len(dask_worker.transfer_incoming_log)) == before
     assert len(stream.data) <= 8
     np.testing.assert_array_equal(gn.open(path), np.rint(warped))
 

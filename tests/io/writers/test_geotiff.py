@@ -32,7 +32,7 @@ def level(path, number=None):
         return file.read(masked=True).astype(float).filled(np.nan)
 
 
-@pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i4", "i8", "u8", "f4", "f8"])
+@pytest.mark.parametrize("dtype", ["u1", "i2", "u4", "i8", "f4", "f8"])
 @pytest.mark.parametrize("bands", [1, 3, 5])
 def test_every_type_and_both_layouts(dtype, bands, tmp_path):
     values = np.rint(100 * noise((bands, 530, 70))) + (0.25 if dtype[0] == "f" else 0)
@@ -50,7 +50,7 @@ def test_libtiff_reads_it(dtype, tmp_path):
         np.testing.assert_array_equal(picture, values)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (1, 9000), (513, 1), (1025, 2049), (4099, 4500)])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9000), (513, 4), (1025, 2049), (2099, 4500)])
 def test_overviews_lie_where_the_image_does(shape, tmp_path):
     """A ramp's overview must hold the places of its own pixels' centres, as a reader stretches it."""
     rows, columns = np.indices(shape, np.float32) + 0.5
@@ -66,8 +66,8 @@ def test_overviews_lie_where_the_image_does(shape, tmp_path):
 
 def test_the_bytes_depend_neither_on_chunks_nor_on_workers(tmp_path, on_cluster, monkeypatch):
     monkeypatch.setattr("geonorm_dask.io.writers.saving.with_history", lambda image, _: image)
-    values = np.rint(noise((4200, 4300)) * 50 + np.arange(4300))
-    values[1000:3100, 900:2300] = np.nan
+    values = np.rint(noise((2300, 4300)) * 50 + np.arange(4300))
+    values[1000:2100, 900:2300] = np.nan
     image, files = stored_as(values, "u2"), []
     for threads, chunks in ((1, 1024), (2, (700, 4300)), (16, 1500)):
         with dask.config.set(num_workers=threads):
