@@ -4,12 +4,16 @@ Kernels are serial and release the GIL. Dask supplies the parallelism, and numba
 layer can abort a process that enters it from several threads.
 """
 
-from collections.abc import Callable
+import gc
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TypeVar, cast
 
 import numba
+import numpy as np
 
-from geonorm_dask.core.upstream.numba import accepted, cache_on_disk, intrinsic
+from geonorm_dask.core.upstream.numba import accepted, cache_on_disk, intrinsic, watch_compiler
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -17,6 +21,14 @@ Function = TypeVar("Function", bound=Callable[..., object])
 # no NaN, or reorder sums, which would let the result depend on the chunking.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **accepted(no_cfunc_wrapper=True)}
 _HELPER_OPTIONS = _OPTIONS | accepted(_nrt=False, no_cpython_wrapper=True)
+
+#: In a kernel, a number as a variable. numba compiles a helper once more for each literal that may be passed to it.
+variable = cast(Callable[[int], int], np.int64)
+
+#: The topic under which a cluster's workers tell their clients that they are compiling.
+COMPILING = "geonorm-compiling"
+_observers: list[Callable[[], None]] = []
+_afterwards = ExitStack()
 
 
 def kernel(function: Function) -> Function:
@@ -50,3 +62,28 @@ def helper(function: Function) -> Function:
 def generated(plain: Callable[..., None]) -> Callable[[Callable[..., object]], Callable[..., None]]:
     """Make an intrinsic of a definition. Where numba has none for us, `plain` does the same in ordinary code."""
     return lambda definition: intrinsic(definition) if intrinsic else inlined(plain)
+
+
+@contextmanager
+def on_compiling(observer: Callable[[], None]) -> Iterator[None]:
+    """Call `observer` whenever this process finds a kernel in no cache, and starts to compile it."""
+    _observers.append(observer)
+    try:
+        yield
+    finally:
+        _observers.remove(observer)
+
+
+def _begin() -> None:
+    # The compiler makes so many small objects that searching them for garbage takes an eighth of its time.
+    if gc.isenabled():
+        gc.disable()
+        _afterwards.callback(gc.enable)
+    for observer in list(_observers):
+        observer()
+    if get_worker := getattr(sys.modules.get("distributed"), "get_worker", None):
+        with suppress(ValueError):  # this is no worker
+            get_worker().log_event(COMPILING, {})
+
+
+watch_compiler(_begin, _afterwards.close)

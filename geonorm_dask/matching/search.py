@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geonorm_dask.core.compiling import helper, kernel
+from geonorm_dask.core.compiling import helper, kernel, variable
 from geonorm_dask.matching.subpixel import MARGIN, refine
 
 
@@ -76,7 +76,7 @@ def _peak(surface: np.ndarray, either_sign: bool) -> tuple[int, int, float, floa
                 row, column, best = i, j, abs(surface[i, j]) if either_sign else surface[i, j]
     if best == -np.inf:
         return 0, 0, np.nan, 0.0, False
-    row, column = _along_ridge(surface, row, column)
+    row, column = _along_ridge(surface, variable(row), variable(column))
     sign, rival = -1.0 if either_sign and surface[row, column] < 0 else 1.0, 0.0
     for i in range(height):
         for j in range(width):

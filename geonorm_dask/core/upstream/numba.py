@@ -22,6 +22,7 @@ Definition = tuple[Signature, Callable[..., None]]
 
 _FunctionCache = find("FunctionCache", "numba.core.caching")
 _known_options = find("CPUTargetOptions", "numba.core.cpu")
+_Listener, _register = find("Listener", "numba.core.event"), find("register", "numba.core.event")
 _CACHE_TROUBLE = (OSError, EOFError, pickle.UnpicklingError, AttributeError)
 
 #: None if this numba cannot take the code that we generate, which also needs pointers that know their type.
@@ -40,6 +41,37 @@ def accepted(**switches: bool) -> dict[str, bool]:
 def array_data(context: Context, builder: ir.IRBuilder, kind: types.Array, array: ir.Value) -> ir.Value:
     """In an intrinsic, the pointer to an array's first element."""
     return context.make_array(kind)(context, builder, array).data
+
+
+def watch_compiler(begin: Callable[[], None], end: Callable[[], None]) -> None:
+    """Have these called around each compilation of a kernel of ours, if this numba tells of them. None overlap."""
+    if _Listener and _register:
+        with suppress(TypeError, ValueError):
+            _register("numba:compile", _Watcher(begin, end))
+
+
+class _Watcher(_Listener or object):  # type: ignore[misc]
+    def __init__(self, begin: Callable[[], None], end: Callable[[], None]) -> None:
+        self.begin, self.end = begin, end
+        self.depth = 0  # a kernel's helpers are compiled in the middle of it
+
+    def on_start(self, event: object) -> None:
+        if self.depth or _is_ours(event):
+            self.depth += 1
+            if self.depth == 1:
+                self.begin()
+
+    def on_end(self, _event: object) -> None:
+        if self.depth:
+            self.depth -= 1
+            if not self.depth:
+                self.end()
+
+
+def _is_ours(event: Any) -> bool:
+    with suppress(AttributeError, LookupError, TypeError):
+        return bool(event.data["dispatcher"].py_func.__module__.startswith("geonorm_dask."))
+    return False
 
 
 def cache_on_disk(dispatcher: Callable[..., object]) -> None:
@@ -72,7 +104,15 @@ class _LockedCache(_FunctionCache or object):  # type: ignore[misc]
 
     def save_overload(self, *arguments: object, **keywords: object) -> None:
         with suppress(*_CACHE_TROUBLE), self._lock():
+            self._remove_outdated()
             super().save_overload(*arguments, **keywords)
+
+    def _remove_outdated(self) -> None:
+        """numba writes the index first. Killed then, it would leave an earlier version's code under the new name."""
+        with suppress(AttributeError):
+            if not self._cache_file._load_index():
+                for path in Path(self.cache_path).glob(f"{self._impl.filename_base}.*.nbc"):
+                    path.unlink()
 
 
 def _helper_files(function: FunctionType, seen: set[str]) -> set[str]:

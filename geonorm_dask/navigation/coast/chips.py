@@ -122,12 +122,32 @@ def _within_strips(values: np.ndarray, distances: np.ndarray) -> np.ndarray:
     return result
 
 
-@kernel
 def _without_clouds(pixels: np.ndarray, distances: np.ndarray, doubt: float) -> np.ndarray:
     """NaN where a pixel is far outside the range from sure sea to sure land (Egoshkin 2019, chapter 3).
 
     Either may be the brighter, and so may a cloud. Within `doubt` pixels of the shoreline nothing is sure.
     """
+    water, land = _sure_values(pixels, distances, doubt)
+    if min(len(water), len(land)) < 6:
+        return pixels
+    sea, ground = _median(water), _median(land)
+    spread = min(_median(np.abs(water - sea)), _median(np.abs(land - ground)))
+    slack = max(1.5 * abs(ground - sea), 10 * spread)
+    result = pixels.copy()
+    if slack > 0:
+        _blank_beyond(result, (sea + ground) / 2, abs(ground - sea) / 2 + slack)
+    return result
+
+
+def _median(values: np.ndarray) -> float:
+    """It sorts `values`. NumPy's own is slow for so few, and numba's takes over a second to compile."""
+    values.sort()
+    return (values.item((len(values) - 1) // 2) + values.item(len(values) // 2)) / 2
+
+
+@kernel
+def _sure_values(pixels: np.ndarray, distances: np.ndarray, doubt: float) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the sea and of the land, just beyond `doubt`."""
     border = (len(pixels) - len(distances)) // 2
     water, land, waters, lands = np.empty(distances.size), np.empty(distances.size), 0, 0
     for i in range(len(distances)):
@@ -137,17 +157,15 @@ def _without_clouds(pixels: np.ndarray, distances: np.ndarray, doubt: float) -> 
                 land[lands], lands = value, lands + 1
             elif math.isfinite(value) and doubt <= -distances[i, j] <= doubt + 3:
                 water[waters], waters = value, waters + 1
-    if min(waters, lands) < 6:
-        return pixels
-    sea, ground = np.median(water[:waters]), np.median(land[:lands])
-    spread = min(np.median(np.abs(water[:waters] - sea)), np.median(np.abs(land[:lands] - ground)))
-    slack = max(1.5 * abs(ground - sea), 10 * spread)
-    result = pixels.copy()
+    return water[:waters], land[:lands]
+
+
+@kernel
+def _blank_beyond(pixels: np.ndarray, middle: float, reach: float) -> None:
     for i in range(len(pixels)):
         for j in range(len(pixels)):
-            if slack > 0 and abs(pixels[i, j] - (sea + ground) / 2) > abs(ground - sea) / 2 + slack:
-                result[i, j] = np.nan
-    return result
+            if abs(pixels[i, j] - middle) > reach:
+                pixels[i, j] = np.nan
 
 
 def gradient_surface(placement: Placement, slopes: np.ndarray) -> np.ndarray:

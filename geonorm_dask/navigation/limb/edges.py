@@ -159,14 +159,29 @@ def _mask_response(values: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarra
     return np.where(spoiled, 0.0, np.subtract(*strips(np.nan_to_num(values))) / bins), spoiled
 
 
-@kernel
 def _centroids(response: np.ndarray, spoiled: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The centre of the part of each peak above half its height, and that part's width, in bins."""
     centres, widths = np.full(len(peaks), np.nan), np.full(len(peaks), np.nan)
-    for sector, peak in enumerate(peaks):
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # in sectors without a peak
+        heights = response / response[np.arange(len(peaks)), peaks, None] - 0.5
+        moments = heights * np.arange(response.shape[1])
+    _fill_centroids(heights, moments, spoiled, peaks, centres, widths)
+    return centres, widths
+
+
+@kernel
+def _fill_centroids(
+    heights: np.ndarray,
+    moments: np.ndarray,
+    spoiled: np.ndarray,
+    peaks: np.ndarray,
+    centres: np.ndarray,
+    widths: np.ndarray,
+) -> None:
+    for sector in range(len(peaks)):
+        above, peak = heights[sector], peaks[sector]
         if peak < 0:
             continue
-        above = response[sector] / response[sector, peak] - 0.5
         low = high = peak
         while low > 0 and above[low] > 0:
             low -= 1
@@ -174,11 +189,12 @@ def _centroids(response: np.ndarray, spoiled: np.ndarray, peaks: np.ndarray) -> 
             high += 1
         if above[low] > 0 or above[high] > 0 or spoiled[sector, low] or spoiled[sector, high]:
             continue
-        inner = above[low + 1 : high]
-        centres[sector] = (inner * np.arange(low + 1, high)).sum() / inner.sum()
+        moment = total = 0.0
+        for index in range(low + 1, high):
+            moment, total = moment + moments[sector, index], total + above[index]
+        centres[sector] = moment / total
         first = low + above[low] / (above[low] - above[low + 1])
         widths[sector] = high - above[high] / (above[high] - above[high - 1]) - first
-    return centres, widths
 
 
 def level_crossings(profiles: Profiles, edges: Edges, share: float) -> Edges:

@@ -86,7 +86,8 @@ class Comparisons:
         """Each pair's normal equations for the difference of its responses, apart for two interleaved halves."""
         cells = self.weight.shape[1]
         block = max(min(max(int(max(self.block, 32) // self.cell), cells // 16), cells // 2), 1)
-        moments = _moments(self.weight, self.difference, self.brightness, block)
+        halves = (np.arange(cells) // block % 2 == [[0], [1]]).astype(np.float32)
+        moments = _moments(self.weight, self.difference, self.brightness, halves)
         return moments[:, :, np.add.outer(np.arange(TERMS), np.arange(TERMS))], moments[:, :, 5:]
 
     def means(self) -> tuple[np.ndarray, np.ndarray]:
@@ -144,11 +145,11 @@ def _bridges(tables: Tables, bad: np.ndarray) -> tuple[np.ndarray, list[np.ndarr
 
 
 @summing_kernel
-def _moments(weight: np.ndarray, difference: np.ndarray, brightness: np.ndarray, block: int) -> np.ndarray:
+def _moments(weight: np.ndarray, difference: np.ndarray, brightness: np.ndarray, halves: np.ndarray) -> np.ndarray:
     pairs, cells = weight.shape
-    out, odd = np.zeros((2, pairs, 8)), (np.arange(cells) // block % 2).astype(np.float32)
+    out = np.empty((2, pairs, 8))
     for half in range(2):
-        chosen = odd if half else np.float32(1) - odd
+        chosen = halves[half]
         for pair in range(pairs):
             w0 = w1 = w2 = w3 = w4 = d0 = d1 = d2 = 0.0
             for cell in range(cells):

@@ -6,7 +6,7 @@ Optics spread even a point over its neighbours, so a true impulse is steeper tha
 import numpy as np
 
 from geonorm_dask.core.blocks import Window
-from geonorm_dask.core.compiling import helper, kernel
+from geonorm_dask.core.compiling import helper, kernel, variable
 
 #: Rows that an impulse may span in a picture that was enlarged by repeating them.
 TALLEST = 4
@@ -55,7 +55,8 @@ def _stands_out(pixels: np.ndarray, row: int, column: int, spreads: float) -> tu
     lowest = low = np.inf
     highest = high = -np.inf
     total, count = 0.0, 0
-    for other in (_next_row(pixels, row, column, -1), row, _next_row(pixels, row, column, 1)):
+    down = variable(1)
+    for other in (_next_row(pixels, row, column, -down), row, _next_row(pixels, row, column, down)):
         for m in range(column - 1, column + 2):
             value = pixels[other, m]
             if (other != row or m != column) and value == value:

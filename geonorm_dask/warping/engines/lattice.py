@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geonorm_dask.core.blocks import Window
-from geonorm_dask.core.compiling import helper, kernel
+from geonorm_dask.core.compiling import helper, kernel, variable
 from geonorm_dask.geometry.mapping import Mapping
 
 #: Source pixels by which an interpolated position may miss the exact one.
@@ -153,8 +153,8 @@ def parabola_error(nodes: np.ndarray) -> float:
 def _fill_scales(nodes: np.ndarray, spacing: float) -> None:
     for i in range(5):
         for j in range(5):
-            down = _shorter_step(nodes, min(max(i, 1), 3), j, 1, 0)
-            across = _shorter_step(nodes, i, min(max(j, 1), 3), 0, 1)
+            down = _shorter_step(nodes, min(max(i, 1), 3), j, variable(1), variable(0))
+            across = _shorter_step(nodes, i, min(max(j, 1), 3), variable(0), variable(1))
             for axis in range(2):
                 length = math.sqrt(down[axis] ** 2 + across[axis] ** 2)
                 nodes[2 + axis, i, j] = min(length / spacing, _WIDEST_SCALE)

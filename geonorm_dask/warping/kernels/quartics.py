@@ -17,7 +17,8 @@ def fit_quartics(nodes: np.ndarray, polynomials: np.ndarray) -> None:
     for part in range(len(polynomials)):
         terms = polynomials[part]
         for i in range(5):
-            values = _to_powers(nodes[part, i], nodes[part, 0, 0])
+            # With a step, a row has the type of a column, and `_to_powers` is compiled once.
+            values = _to_powers(nodes[part, i, ::1], nodes[part, 0, 0])
             for j in range(5):
                 terms[i, j] = values[j]
         for j in range(5):

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from geonorm_dask.core.blocks import Window
-from geonorm_dask.core.compiling import helper, inlined, kernel
+from geonorm_dask.core.compiling import helper, inlined, kernel, variable
 from geonorm_dask.warping.engines.lattice import EXACT_SIZE, Cells
 from geonorm_dask.warping.kernels.filters import AVERAGE, BILINEAR, CUBIC, NEAREST, WIDEN_FROM, Layout, sample_at
 from geonorm_dask.warping.kernels.quartics import Quartic, along_row, fit_quartics, horner
@@ -80,8 +80,7 @@ def _warp_points(
     method: int,
     output: np.ndarray,
 ) -> None:
-    # `first` is a variable, not a literal, so that the helpers are compiled once for both kernels.
-    width, first = rows.shape[1], min(len(rows), 0)
+    width, first = rows.shape[1], variable(0)
     places, weights = np.empty((4, width)), np.empty((2, _MOST_TAPS))
     offsets, fractions = np.empty(width, np.uint32), np.empty((2, width), source.dtype)
     places[2], places[3] = scales[0], scales[1]
@@ -118,7 +117,7 @@ def _warp_cells(
     offsets, fractions = np.empty(_LONGEST_ROW, np.uint32), np.empty((2, _LONGEST_ROW), source.dtype)
     polynomials = np.empty((_LONGEST_RUN, 4, 5, 5))
     _blank_unless_covered(corners, sizes, output, firsts, frame)
-    start = 0
+    start = variable(0)
     while start < len(sizes):
         # Cells that stand side by side are done row by row together, so that memory is read in order.
         stop, size, row = _end_of_run(corners, sizes, start), sizes[start], corners[start, 0]
