@@ -1,7 +1,7 @@
 """Many small measurements, grouped into jobs of neighbours that read their own blocks."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from itertools import product
 
@@ -9,6 +9,7 @@ import dask.array as da
 from dask.task_spec import List, Task, TaskRef
 
 from geonorm_dask.core.cluster import current_client
+from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.core.scheduling.jobs import Job, Upstream
 from geonorm_dask.core.scheduling.running import JOBS_PER_THREAD, Result, run_bundles, thread_count
 
@@ -23,7 +24,7 @@ _REPEATS_ON_THREADS, _REPEATS, _MANY_TASKS = 1.1, 2.0, 2000
 
 def in_jobs(
     images: Sequence[da.Array], tasks: Sequence[Task], places: Sequence[tuple[int, int]]
-) -> Iterator[tuple[int, Result]] | None:
+) -> Generator[tuple[int, Result]] | None:
     """Each task's number and result, as they come. None if the tasks had better share their blocks.
 
     `places` are the rows and columns of the blocks in which they begin.
@@ -43,7 +44,10 @@ def in_jobs(
     if min(costs.values(), default=allowed) >= allowed:
         return None
     best = min(costs, key=lambda shape: (round(costs[shape], 1), abs(shape[0] * shape[1] - 16)))
-    return _run(upstream, tasks, _groups(places, best))
+    groups = _groups(places, best)
+    if all(image.chunksize[-1] <= 2 * BLOCK_SIDE for image in images):
+        groups = [_along_longer_side(group, places) for group in groups]
+    return _run(upstream, tasks, _tapered(groups, thread_count()))
 
 
 def _groups(places: Sequence[tuple[int, int]], shape: tuple[int, int]) -> list[list[int]]:
@@ -54,11 +58,25 @@ def _groups(places: Sequence[tuple[int, int]], shape: tuple[int, int]) -> list[l
     return list(groups.values())
 
 
+def _along_longer_side(group: list[int], places: Sequence[tuple[int, int]]) -> list[int]:
+    """A job holds the blocks of about two lines of its tasks, so those should be short."""
+    rows, columns = (len({places[number][axis] for number in group}) for axis in (0, 1))
+    return sorted(group, key=lambda number: places[number][::-1]) if columns > rows else group
+
+
+def _tapered(groups: list[list[int]], threads: int) -> list[list[int]]:
+    """With the last ones halved, twice, so that the threads end together."""
+    for _ in range(2 * (threads > 1)):
+        halves = [half for last in groups[-threads:] for half in (last[: len(last) // 2], last[len(last) // 2 :])]
+        groups = groups[:-threads] + [half for half in halves if half]
+    return groups
+
+
 def _needs(tasks: Sequence[Task], group: Sequence[int]) -> set[object]:
     return {key for number in group for key in tasks[number].dependencies}
 
 
-def _run(upstream: Upstream, tasks: Sequence[Task], groups: list[list[int]]) -> Iterator[tuple[int, Result]]:
+def _run(upstream: Upstream, tasks: Sequence[Task], groups: list[list[int]]) -> Generator[tuple[int, Result]]:
     def job(number: int) -> Job:
         key, own = (tasks[0].key[0], "job", number), {tasks[member].key: tasks[member] for member in groups[number]}
         return Job(key, own | {key: Task(key, list, List(*map(TaskRef, own)))})
