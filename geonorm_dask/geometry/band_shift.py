@@ -44,10 +44,7 @@ class BandShift(Mapping):
     @property
     def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float, Origins]:
         """Contiguous and writable, so that each kernel is compiled once."""
-        affine, profile, wobble, relief = (
-            np.require(table, requirements=["C", "W"])
-            for table in (self.affine, self.profile, self.wobble, self.relief)
-        )
+        affine, profile, wobble, relief = map(_plain, (self.affine, self.profile, self.wobble, self.relief))
         return affine, profile, wobble, relief, 1 / self.step, self.origins
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> Pair:
@@ -65,7 +62,11 @@ class BandShift(Mapping):
 
     def on(self, tile: Window) -> np.ndarray:
         """`locate` for every pixel of a tile, and faster."""
-        return _on_tile(tile.top, tile.bottom, tile.left, tile.right, *self._tables)
+        return _on_tile(tile.top, tile.bottom, np.arange(tile.left, tile.right, dtype=float), *self._tables)
+
+    def on_edges(self, tile: Window, run: int) -> np.ndarray:
+        """The same for each row, at the edges of runs of pixels."""
+        return _on_tile(tile.top, tile.bottom, np.arange(tile.left, tile.right + 1, run) - 0.5, *self._tables)
 
     def nodes(self, tile: Window) -> Window:
         """The relief's nodes that a tile uses."""
@@ -83,6 +84,10 @@ class BandShift(Mapping):
         origins = column + columns.start, line + lines.start, top + down.start, left + across.start
         return replace(smaller, wobble=self.wobble[:, lines], origins=origins)
 
+    def compact(self) -> "BandShift":
+        """With tables that need not be copied for each use, as a part's must."""
+        return BandShift(*self._tables[:4], self.step, self.origins)
+
     def _steady_range(self, tile: Window) -> np.ndarray:
         corners = np.array([(row, column, 1) for row in tile[:2] for column in tile[2:]]) @ self.affine.T
         ends = [f(corners, axis=0) + f(self.profile, axis=1) + np.array([f(self.relief), 0]) for f in (np.min, np.max)]
@@ -98,6 +103,10 @@ class BandShift(Mapping):
 
 # So that the relief of a part can still be changed.
 _SPARE_LINES = 32
+
+
+def _plain(table: np.ndarray) -> np.ndarray:
+    return table if table.flags.carray else np.array(table, order="C")
 
 
 def _span(start: int, stop: int, first: int, count: int) -> slice:
@@ -150,8 +159,7 @@ def _trace(
 def _on_tile(
     top: int,
     bottom: int,
-    left: int,
-    right: int,
+    places: np.ndarray,
     affine: np.ndarray,
     profile: np.ndarray,
     wobble: np.ndarray,
@@ -159,19 +167,19 @@ def _on_tile(
     per_step: float,
     origins: Origins,
 ) -> np.ndarray:
-    width, held = right - left, -1
+    width, held = len(places), -1
     out, steady, around = np.empty((2, bottom - top, width)), np.empty((2, width)), np.empty((2, width))
     for m in range(width):
-        j, share = _place(left + m - origins[0], profile.shape[1])
+        j, share = _place(places[m] - origins[0], profile.shape[1])
         for axis in range(2):
-            steady[axis, m] = affine[axis, 1] * (left + m) + affine[axis, 2] + _between(profile[axis], j, share)
+            steady[axis, m] = affine[axis, 1] * places[m] + affine[axis, 2] + _between(profile[axis], j, share)
     downs, rights, first = wobble[0], wobble[1], origins[1]
     for row in range(top, bottom):
         i, down = _place((row + 0.5) * per_step - 0.5 - origins[2], relief.shape[0])
         if i != held:
             held = int(np.int64(i))
             for m in range(width):
-                j, share = _place((left + m + 0.5) * per_step - 0.5 - origins[3], relief.shape[1])
+                j, share = _place((places[m] + 0.5) * per_step - 0.5 - origins[3], relief.shape[1])
                 around[0, m], around[1, m] = _between(relief[held], j, share), _between(relief[held + 1], j, share)
         rows, columns, along, across = out[0, row - top], out[1, row - top], affine[0, 0] * row, affine[1, 0] * row
         for m in range(width):

@@ -10,6 +10,8 @@ from geonorm_dask.core.compiling import inlined, kernel
 from geonorm_dask.core.vectors import row_interpolator
 
 SQUARE = 4
+#: Pixels of a row over which `sample` takes a mapping to be straight.
+RUN = 4
 
 # The inverse of a cubic B-spline's blur, cut off where it has fallen to half a per cent.
 _SHARPENING = (-2 + np.sqrt(3)) ** np.arange(4)
@@ -50,18 +52,29 @@ _B_SPLINE = np.array([[-1, 3, -3, 1], [3, -6, 0, 4], [-3, 3, 3, 1], [1, 0, 0, 0]
 _spline_row = row_interpolator(_B_SPLINE.tolist())
 
 
+@inlined
+def _spread(edges: np.ndarray, origin: int, out: np.ndarray) -> None:
+    for k in range(np.uint64(len(out) // RUN)):
+        first, change = np.float32(edges[k] - origin), np.float32(edges[k + np.uint64(1)] - edges[k])
+        for m in range(RUN):
+            out[np.uint64(RUN) * k + np.uint64(m)] = first + change * np.float32((m + 0.5) / RUN)
+
+
 @kernel
-def sample(coefficients: np.ndarray, top: int, left: int, places: np.ndarray, out: np.ndarray) -> None:
-    """The spline whose first coefficient is at (top, left), at `places` of (row, column). NaN outside."""
+def sample(coefficients: np.ndarray, top: int, left: int, edges: np.ndarray, out: np.ndarray) -> None:
+    """The spline whose first coefficient is at (top, left), on runs between `edges` of (row, column). NaN outside."""
     (height, width), count, flat = coefficients.shape, out.shape[1], coefficients.ravel()
     starts, downs, rights = np.empty(count, np.uint32), np.empty(count, np.float32), np.empty(count, np.float32)
+    one, bottom, end = np.float32(1), np.float32(height - 2), np.float32(width - 2)
     for line in range(len(out)):
-        rows, columns = places[0, line], places[1, line]
+        _spread(edges[0, line], top, downs)
+        _spread(edges[1, line], left, rights)
         for m in range(count):
-            row, column = rows[m] - top, columns[m] - left
-            inside = (row >= 1) & (row < height - 2) & (column >= 1) & (column < width - 2)
-            i, j = np.int32(row if inside else 1.0), np.int32(column if inside else 1.0)
-            starts[m], downs[m], rights[m] = (i - 1) * width + j - 1, row - i if inside else np.nan, column - j
+            row, column = downs[m], rights[m]
+            inside = (row >= one) & (row < bottom) & (column >= one) & (column < end)
+            i, j = np.floor(row if inside else one), np.floor(column if inside else one)
+            starts[m] = (np.int32(i) - 1) * width + np.int32(j) - 1
+            downs[m], rights[m] = row - i if inside else np.float32(np.nan), column - j
         _spline_row(flat, width, starts, downs, rights, out[line], count)
 
 

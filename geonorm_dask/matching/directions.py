@@ -118,7 +118,7 @@ def match_windows(
     size = np.minimum(base.fine.shape, moving.fine.shape) // (1, 2)
     if (corners < room).any() or (corners + shape + room > size).any():
         raise IndexError("A window is too near the edge of the features.")
-    found = _match(base.fine, base.coarse, moving.fine, moving.coarse, corners, *shape, (search + 1) // 2)
+    found = _match(base.fine, base.coarse, moving.fine, moving.coarse, corners, *shape, max((search + 1) // 2, 1))
     return Matches(found[:, :2], found[:, 2:4], found[:, 4], found[:, 5].astype(np.uint8))
 
 
@@ -168,23 +168,42 @@ def _surface(
     band: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Correlations around (top, left). A band as wide as the template makes each position one contiguous run."""
+    """Correlations around (top, left). A band as wide as the template makes each position one contiguous run.
+
+    A step to the right starts the band one pixel later, so that only the last pixel of each row is new.
+    """
     size, line, length = len(out), len(template) // height, len(template)
-    running = np.zeros(height + size, np.float32)
+    rows, top, left = height + size - 1, top - size // 2, 2 * (left - size // 2)
+    running = np.zeros(rows + 1)
+    for row in range(rows):
+        values, result, total = source[top + row, left:], band[row * line :], np.float32(0)
+        for m in range(line):
+            result[m] = values[m]
+            total += values[m] * values[m]
+        running[row + 1] = running[row] + total
     for right in range(size):
-        for row in range(height + size - 1):
-            values, result = source[top - size // 2 + row, 2 * (left - size // 2 + right) :], band[row * line :]
-            total = np.float32(0)
-            for m in range(line):
-                result[m] = values[m]
-                total += values[m] * values[m]
-            running[row + 1] = running[row] + total
-        for down in range(size):
-            window, product = band[down * line :], np.float32(0)
+        if right:
+            change, at, old = 0.0, np.uint64(2 * right - 2), np.uint64(left + 2 * right - 2)
+            new = old + np.uint64(line)
+            for row in range(rows):
+                here = np.uint64(top + row)
+                a, b, c, d = source[here, new], source[here, new + _ONE], source[here, old], source[here, old + _ONE]
+                change += a * a + b * b - c * c - d * d
+                at += np.uint64(line)
+                band[at], band[at + _ONE] = a, b
+                running[row + 1] += change
+        # Three at a time share the template's loads. The last three may overlap those before.
+        for third in range(0, size, 3):
+            down = min(third, size - 3)
+            upper = band[down * line + 2 * right :]
+            middle, lower = upper[line:], upper[2 * line :]
+            a = b = c = np.float32(0)
             for m in range(length):
-                product += template[m] * window[m]
+                a, b, c = a + template[m] * upper[m], b + template[m] * middle[m], c + template[m] * lower[m]
+            out[down, right], out[down + 1, right], out[down + 2, right] = a, b, c
+        for down in range(size):
             # The floor keeps a window that is mostly missing from winning by chance.
-            out[down, right] = product / math.sqrt(energy * max(running[down + height] - running[down], 0.05 * energy))
+            out[down, right] /= math.sqrt(energy * max(running[down + height] - running[down], 0.05 * energy))
 
 
 @helper
@@ -227,7 +246,7 @@ def _match(
 ) -> np.ndarray:
     out = np.full((len(corners), 6), np.nan)
     small, large = np.empty(height * width // 2, np.float32), np.empty(height * width * 2, np.float32)
-    band = np.empty((height + 2 * reach + 8) * width * 2, np.float32)
+    band = np.empty((height + 2 * reach + 8) * (width + 1) * 2, np.float32)
     wide, near = np.empty((2 * reach + 1, 2 * reach + 1), np.float32), np.empty((3, 3), np.float32)
     back = np.empty((2 * _REVERSE_REACH + 1, 2 * _REVERSE_REACH + 1), np.float32)
     for k in range(len(corners)):

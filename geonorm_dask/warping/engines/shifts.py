@@ -56,7 +56,7 @@ class ShiftWarp(Engine):
 
 
 def _shift_block(pixels: np.ndarray, work: _Work, method: int) -> np.ndarray:
-    tile, window, shift = work
+    tile, window, shift = work.tile, work.window, work.shift.compact()
     pixels, output = np.ascontiguousarray(pixels), np.empty((*pixels.shape[:-2], *tile.shape), pixels.dtype)
     for top in range(tile.top, tile.bottom, _ROWS_AT_ONCE):
         part = tile._replace(top=top, bottom=min(top + _ROWS_AT_ONCE, tile.bottom))
@@ -93,7 +93,7 @@ class ChainedWarp(Warp):
 
 
 def _chain_block(pixels: np.ndarray, lattice: Lattice, work: _Work, method: int) -> np.ndarray:
-    tile, window, shift = work
+    tile, window, shift = work.tile, work.window, work.shift.compact()
     pixels, output = np.ascontiguousarray(pixels), np.full((*pixels.shape[:-2], *tile.shape), np.nan, pixels.dtype)
     cells, limits = lattice.cells(tile), lattice.limits
     for (top, left), size, nodes, extent in zip(
