@@ -1,17 +1,20 @@
 """The top of the pyramid: offsets of up to thousands of pixels, from a few patches of reduced images."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 
 import dask.array as da
 import numpy as np
 from scipy import ndimage, spatial
 
-from geonorm_dask.core.blocks import Window, measure_pairs
+from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.matching.features import block_means
 from geonorm_dask.matching.overviews import find_patch
 from geonorm_dask.registration.bands.pair import Pair
+from geonorm_dask.registration.passes import Visit, visited
 from geonorm_dask.registration.points import Points
 
 _PATCH, _LEAST_PATCH = 64, 16
@@ -25,14 +28,21 @@ _STEEPEST = 0.03
 _FINER_REACH = 160
 
 
-def coarse_points(pair: Pair, start: BandShift, search: int) -> Points | None:
-    """Computes. Patches whose offsets agree, or None."""
-    factor = int(np.clip(2 ** math.floor(math.log2(max(min(pair.base.shape), 64) / 64)), 1, 8))
+def coarse_points(pairs: Sequence[Pair], starts: Sequence[BandShift], search: int) -> list[Points | None]:
+    """Computes. For each pair, patches whose offsets agree, or None."""
+    factor = int(np.clip(2 ** math.floor(math.log2(max(min(pairs[0].base.shape), 64) / 64)), 1, 8))
+    found: list[Points | None] = [None] * len(pairs)
     for size in dict.fromkeys([factor, max(factor // 4, 1)]):
-        reach = math.ceil(min(search, max(*pair.base.shape, *np.divide(pair.moving.shape, start.scales))) / size) + 2
-        if (found := _at_level(pair, start, size, reach if size == factor else min(reach, _FINER_REACH))) is not None:
-            return found
-    return None
+        visits = {
+            number: _visits(pair, start, size, search, size != factor)
+            for number, (pair, start) in enumerate(zip(pairs, starts, strict=True))
+            if found[number] is None
+        }
+        results = iter(sorted(visited("coarse", [visit for own in visits.values() for visit in own])))
+        for number, own in visits.items():
+            peaks = np.reshape([next(results)[1] for _ in own], (-1, 3))
+            found[number] = _points([visit.place for visit in own], peaks, starts[number], size)
+    return found
 
 
 def _reduced(pixels: da.Array, factor: int) -> da.Array:
@@ -42,20 +52,24 @@ def _reduced(pixels: da.Array, factor: int) -> da.Array:
     return blocks.map_blocks(block_means, factor, factor, chunks=chunks, meta=np.empty((0, 0), np.float32))
 
 
-def _at_level(pair: Pair, start: BandShift, factor: int, reach: int) -> Points | None:
+def _visits(pair: Pair, start: BandShift, factor: int, search: int, finer: bool) -> list[Visit[tuple[float, ...]]]:
+    reach = math.ceil(min(search, max(*pair.base.shape, *np.divide(pair.moving.shape, start.scales))) / factor) + 2
+    reach = min(reach, _FINER_REACH) if finer else reach
     theirs = 2 ** max(round(math.log2(factor * min(start.scales))), 0)
     base, moving = _reduced(pair.base, factor), _reduced(pair.moving, theirs)
-    jobs = []
+    visits: list[Visit[tuple[float, ...]]] = []
     for patch in _patches(base.shape, factor):
         frame = Window(patch.top - reach, patch.bottom + reach, patch.left - reach, patch.right + reach)
         part = start.part(whole := Window(*(edge * factor for edge in frame)))
         source = Window(*(edge // theirs for edge in part.reach(whole, 0))).intersection(Window.whole(moving.shape))
         if min(source.shape) >= _LEAST_PATCH // 2:
-            jobs.append((patch, source, (frame, source, part, factor, theirs)))
-    found = np.reshape(measure_pairs("coarse", base, moving, _search, jobs), (-1, 3))
-    places = (
-        np.reshape([(patch.top + patch.bottom, patch.left + patch.right) for patch, *_ in jobs], (-1, 2)) * factor / 2
-    )
+            work = partial(_search, (frame, source, part, factor, theirs))
+            visits.append(Visit(work, [(base, patch), (moving, source)], Window(*(edge * factor for edge in patch))))
+    return visits
+
+
+def _points(patches: list[Window], found: np.ndarray, start: BandShift, factor: int) -> Points | None:
+    places = np.reshape([(patch.top + patch.bottom, patch.left + patch.right) for patch in patches], (-1, 2)) / 2
     kept = _agreeing(places, found[:, :2] * factor, found[:, 2], 2 * factor + 12)
     if not kept.any():
         return None
@@ -76,7 +90,7 @@ def _patches(shape: tuple[int, ...], factor: int) -> list[Window]:
 
 
 def _search(
-    patch: np.ndarray, pixels: np.ndarray, job: tuple[Window, Window, BandShift, int, int]
+    job: tuple[Window, Window, BandShift, int, int], patch: np.ndarray, pixels: np.ndarray
 ) -> tuple[float, float, float]:
     """The patch's shift, in reduced pixels, and its peak's height; or no height."""
     frame, source, shift, factor, theirs = job

@@ -8,7 +8,7 @@ from geonorm_dask.core.images import Image, band_positions, decoded, is_measurem
 from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.core.types import TableSource
 from geonorm_dask.io.tables.table import columns, read_table
-from geonorm_dask.registration.bands.measuring import MODELS, Alignment, Settings, align
+from geonorm_dask.registration.bands.measuring import MODELS, Alignment, Band, Settings, align
 from geonorm_dask.registration.bands.pair import Pair
 from geonorm_dask.registration.bands.result import Coregistration, check_residuals
 from geonorm_dask.registration.bands.scanners import FOCAL_PLANE, align_channel, channel_of, scans_overlap
@@ -63,14 +63,16 @@ def coregister(
     name = list(bands)[band_positions(list(bands), [base])[0]]
     others = {other: band for other, band in bands.items() if other != name and is_measurement(band)}
     _check_bands({name: bands[name], **others})
-    alignments, offsets = {}, {}
+    alignments, offsets, strips = {}, {}, {}
     for other, band in others.items():
         if scans_overlap(bands[name]) or scans_overlap(band):
             alignments[other], offsets[channel_of(band).channel] = align_channel(bands[name], band, other, settings)
             continue
         pair = Pair(lazy_pixels(decoded(bands[name])), lazy_pixels(decoded(band)), other)
         known = None if rates is None else _rates(rates, band.shape[0])
-        alignments[other] = align(pair, starting_shift(bands[name], band, other), known, settings)
+        strips[other] = Band(pair, starting_shift(bands[name], band, other), known)
+    alignments |= zip(strips, align(list(strips.values()), settings), strict=True)
+    alignments = {other: alignments[other] for other in others}
     doubts = [text for other, found in alignments.items() if (text := _doubt(other, found, tolerance))]
     for text in doubts:
         warn(text)

@@ -1,11 +1,13 @@
 """A `BandShift` from tie points. The equations are banded along the strip, so time grows with its length alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, cg
 
 from geonorm_dask.core.splines import knot_count, spline_matrix
 from geonorm_dask.geometry.band_shift import BandShift
@@ -39,6 +41,7 @@ class _Block(NamedTuple):
     prior: sparse.sparray
 
 
+@lru_cache(16)
 def _smoothness(count: int, stiffness: float, sigma: float) -> sparse.sparray:
     """Some tension keeps a curve from swinging out across a gap."""
     slopes = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(count - 1, count))
@@ -116,25 +119,35 @@ def _with_turns(wobble: np.ndarray, turns: np.ndarray) -> np.ndarray:
 
 
 def _solve(
-    blocks: dict[str, _Block], weights: np.ndarray, targets: np.ndarray
+    blocks: dict[str, _Block], weights: np.ndarray, targets: np.ndarray, guess: dict[str, np.ndarray] | None = None
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Each block's values, and their sum at the points. Conjugate gradients join the blocks, each solved alone."""
     design = sparse.hstack([block.design for block in blocks.values()], format="csr")
-    weighted = design.T.multiply(weights).tocsr()
+    weighted = design.T.tocsr()
+    weighted.data *= weights[weighted.indices]
     normal = sparse.csr_array(weighted @ design + sparse.block_diag([block.prior for block in blocks.values()]))
     ends = np.cumsum([block.design.shape[1] for block in blocks.values()])
     parts = [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
-    factors = [splu(sparse.csc_array(normal[part, part]), "NATURAL", diag_pivot_thresh=0) for part in parts]
+    solvers = [_banded_solver(normal[part, part]) for part in parts]
 
     def precondition(right: np.ndarray) -> np.ndarray:
-        return np.concatenate([factor.solve(right[part]) for factor, part in zip(factors, parts, strict=True)])
+        return np.concatenate([solver(right[part]) for solver, part in zip(solvers, parts, strict=True)])
 
     # The affine goes first: the other terms could each take it over, and their priors say so only faintly.
-    first = np.zeros(ends[-1])
-    first[parts[0]] = factors[0].solve((weighted @ targets)[parts[0]])
-    right = weighted @ targets - normal @ first
-    found = first + cg(normal, right, M=LinearOperator(normal.shape, precondition), rtol=1e-5, maxiter=200)[0]
+    first, right = np.zeros(ends[-1]), weighted @ targets
+    first[parts[0]] = solvers[0](right[parts[0]])
+    start = np.concatenate(list(guess.values())) - first if guess else None
+    options = {"M": LinearOperator(normal.shape, precondition, dtype=float), "rtol": 1e-5, "maxiter": 200}
+    found = first + cg(normal, right - normal @ first, start, **options)[0]
     return {name: found[part] for name, part in zip(blocks, parts, strict=True)}, design @ found
+
+
+def _banded_solver(matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
+    lower = sparse.tril(matrix, format="coo")
+    bands = np.zeros((np.max(lower.row - lower.col) + 1, matrix.shape[0]), order="F")
+    bands[lower.row - lower.col, lower.col] = lower.data
+    factor = linalg.cholesky_banded(bands, lower=True, overwrite_ab=True, check_finite=False)
+    return lambda right: linalg.lapack.dpbtrs(factor, right, lower=True)[0]
 
 
 def fit_shift(model: Model, points: Points, guess: BandShift | None = None) -> tuple[BandShift, Points]:
@@ -143,16 +156,17 @@ def fit_shift(model: Model, points: Points, guess: BandShift | None = None) -> t
     # The relief is measured afresh, and the coarsest fit must be stiff enough to show the outliers.
     shift, stiffness = guess or model.start, _STIFFNESSES[2]
     weights, scatter = used.sigmas**-2.0 / (1 + (_about_median(used.misses(shift)) / 8) ** 2), np.ones(2)
+    values: list[dict[str, np.ndarray]] = [{}, {}]
     for turn in range(_TURNS):
         lines = np.array([shift.trace(*used.places.T)[2], used.targets[:, 0]])
         targets = used.targets - _without_additions(model.start, used.places, lines[0])
         if turn == _TURNS // 2 and model.terms.wobble and len(targets) > 100:
             stiffness = _best_stiffness(model, used.places, lines, weights[:, 1], targets[:, 1])
         solved = [
-            _solve(model.blocks(used.places, lines, axis, stiffness), weights[:, axis], targets[:, axis])
+            _solve(model.blocks(used.places, lines, axis, stiffness), weights[:, axis], targets[:, axis], values[axis])
             for axis in (0, 1)
         ]
-        shift = model.shift([values for values, _ in solved])
+        shift = model.shift(values := [found for found, _ in solved])
         misses = np.abs(targets - np.transpose([fitted for _, fitted in solved])) / used.sigmas
         scatter = np.maximum(np.median(misses, axis=0) / 0.6745, 0.7)
         # A point that has moved across the track is not to be believed along it either.

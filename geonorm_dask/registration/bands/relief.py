@@ -1,17 +1,26 @@
 """The last pass: each tile refines the shift from all its pixels, and measures its check points on the way."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from geonorm_dask.core.blocks import Window
+from geonorm_dask.core.blocks import Window, tiles
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.matching.dense import SCALES, SQUARE, shift_equations
 from geonorm_dask.matching.directions import ACCEPTED, Features, features, match_windows
-from geonorm_dask.registration.bands.pair import CHECK_SIDE, CHECK_SPACING, CHECK_START, Pair, Tile
+from geonorm_dask.registration.bands.pair import (
+    CHECK_SIDE,
+    CHECK_SPACING,
+    CHECK_START,
+    Pair,
+    Tile,
+    measure_tiles,
+    points_in_tiles,
+)
 from geonorm_dask.registration.bands.surfaces import best_stiffness, smooth_surface
 from geonorm_dask.registration.bands.ties import halo_for
 from geonorm_dask.registration.points import Points
@@ -38,32 +47,49 @@ class _Outcome(NamedTuple):
     checks: Points
 
 
-def check(pair: Pair, shift: BandShift) -> Points:
+def check(pairs: Sequence[Pair], shifts: Sequence[BandShift]) -> list[Points]:
     """Computes. The check points' targets are their places plus their misses, in base pixels."""
-    return Points.joined(
-        [found for _, found in pair.measure("check", _check_tile, shift, halo_for(_CHECK_SEARCH), None)]
-    )
+    return points_in_tiles("check", _check_tile, pairs, shifts, halo_for(_CHECK_SEARCH))
 
 
-def refine(pair: Pair, shift: BandShift, search: int) -> tuple[BandShift, Points]:
+def refine(pairs: Sequence[Pair], shifts: Sequence[BandShift], search: int) -> list[tuple[BandShift, Points]]:
     """Computes. Check points are as in `check`, and are measured before their own pixels are used."""
-    nodes = Window(0, max(-(-pair.base.shape[0] // STEP), 2), 0, max(-(-pair.base.shape[1] // STEP), 2))
-    relief, sums, checks = np.empty(nodes.shape, np.float32), np.zeros((2, shift.wobble.shape[1])), []
-    for top in range(0, nodes.bottom, 64):
-        part = nodes.intersection(nodes._replace(top=top, bottom=top + 64))
-        relief[part.within()] = _relief_at(shift, part)
-    for own, found in pair.measure("relief", _refine_tile, shift, halo_for(search), search):
-        relief[own.top // STEP :, own.left // STEP :][: found.relief.shape[0], : found.relief.shape[1]] = found.relief
-        lines, shifts, weights = found.across
-        np.add.at(
-            sums.T,
-            np.rint(lines - shift.origins[1]).astype(int).clip(0, sums.shape[1] - 1),
-            np.transpose([shifts * weights, weights]),
-        )
-        checks.append(found.checks)
-    totals, weights = ndimage.gaussian_filter1d(sums, STEP / 2, axis=1) * STEP
-    wobble = shift.wobble + np.outer([0, 1], totals / (weights + _LINE_SIGMA**-2))
-    return replace(shift, wobble=wobble, relief=relief, step=STEP), Points.joined(checks)
+    gathered = [_Gathered(shift, pair.base.shape) for pair, shift in zip(pairs, shifts, strict=True)]
+    for number, own, found in measure_tiles("relief", partial(_refine_tile, search), pairs, shifts, halo_for(search)):
+        gathered[number].add(own, found)
+    return [band.result() for band in gathered]
+
+
+class _Gathered:
+    """A band's outcomes. They come in any order, and are summed in one."""
+
+    def __init__(self, shift: BandShift, shape: tuple[int, int]) -> None:
+        self._shift, self._shape = shift, shape
+        self._relief = np.empty([-(-size // STEP) for size in shape], np.float32)
+        self._across: dict[Window, np.ndarray] = {}
+        self._checks: dict[Window, Points] = {}
+
+    def add(self, own: Window, found: _Outcome) -> None:
+        self._relief[_nodes_of(own).within()] = found.relief
+        self._across[own], self._checks[own] = found.across, found.checks
+
+    def result(self) -> tuple[BandShift, Points]:
+        shift, sums, checks = self._shift, np.zeros((2, self._shift.wobble.shape[1])), []
+        for own in tiles(self._shape):
+            if own not in self._checks:
+                self._relief[_nodes_of(own).within()] = _relief_at(shift.part(own), _nodes_of(own))
+                continue
+            lines, shifts, weights = self._across[own]
+            places = np.rint(lines - shift.origins[1]).astype(int).clip(0, sums.shape[1] - 1)
+            np.add.at(sums.T, places, np.transpose([shifts * weights, weights]))
+            checks.append(self._checks[own])
+        totals, weights = ndimage.gaussian_filter1d(sums, STEP / 2, axis=1) * STEP
+        wobble = shift.wobble + np.outer([0, 1], totals / (weights + _LINE_SIGMA**-2))
+        return replace(shift, wobble=wobble, relief=self._relief, step=STEP), Points.joined(checks)
+
+
+def _nodes_of(tile: Window) -> Window:
+    return Window(tile.top // STEP, -(-tile.bottom // STEP), tile.left // STEP, -(-tile.right // STEP))
 
 
 def _relief_at(shift: BandShift, nodes: Window) -> np.ndarray:
@@ -136,7 +162,7 @@ def _row_means(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.asarray((weights * values).sum(axis=1) / (weights.sum(axis=1) + _LINE_SIGMA**-2))
 
 
-def _refine_tile(tile: Tile, search: int) -> _Outcome:
+def _refine_tile(search: int, tile: Tile) -> _Outcome:
     held_out, base = tile.held_out(STEP), features(tile.base, tile.held_out())
     state = _State(tile, np.zeros(held_out.shape, np.float32), np.zeros((2, len(held_out)), np.float32))
     state.surface, steady = _by_windows(tile, base, search)
@@ -155,8 +181,7 @@ def _refine_tile(tile: Tile, search: int) -> _Outcome:
     weights, shifts = state.equations(warped := tile.warped(state.shift()), scale)
     checks = _check_points(tile, warped, weights, shifts)
     state.update(weights * steady, shifts, stiffness)
-    own = Window(tile.own.top // STEP, -(-tile.own.bottom // STEP), tile.own.left // STEP, -(-tile.own.right // STEP))
-    index = own.within(state.nodes)
+    index = _nodes_of(tile.own).within(state.nodes)
     across = (
         state.moving_lines[index[1]],
         state.lines[1, index[1]] * tile.shift.scales[1],
@@ -194,7 +219,7 @@ def _by_windows(tile: Tile, base: Features, search: int) -> tuple[np.ndarray, np
     return ndimage.gaussian_filter(surface[nearest], per_window / 2.5, mode="nearest"), ~moving[nearest]
 
 
-def _check_tile(tile: Tile, _: None) -> Points:
+def _check_tile(tile: Tile) -> Points:
     warped, empty = tile.warped(tile.shift), np.empty((0, 0))
     return _check_points(tile, warped, *_State(tile, empty, empty).equations(warped, 1))
 

@@ -16,7 +16,7 @@ from geonorm_dask.geometry.metadata import (
     with_geometry,
 )
 from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
-from geonorm_dask.registration.bands.measuring import Alignment, Settings, align
+from geonorm_dask.registration.bands.measuring import Alignment, Band, Settings, align
 from geonorm_dask.registration.bands.pair import Pair
 from geonorm_dask.registration.points import Points
 from geonorm_dask.warping import warp
@@ -45,7 +45,8 @@ def align_channel(
     whole = warp(max(base, moving, key=lambda band: channel_of(band).pixel_angle))
     like = whole[tuple(slice(max(size - _MIDDLE_PIXELS, 0) // 2, (size + _MIDDLE_PIXELS) // 2) for size in whole.shape)]
     maps = (lazy_pixels(decoded(warp(band, like))).persist() for band in (base, moving))
-    found = align(Pair(next(maps), next(maps), name), BandShift(np.eye(2, 3)), None, settings._replace(model="affine"))
+    pair = Pair(next(maps), next(maps), name)
+    (found,) = align([Band(pair, BandShift(np.eye(2, 3)))], settings._replace(model="affine"))
     grid, view, points = source_geometry(like), channel_of(moving), found.points.chosen(found.points.accepted)
     wkt = LONGITUDE_LATITUDE
     raw = view.from_crs(*grid.to_crs(points.targets[:, 0], points.targets[:, 1], wkt), wkt)

@@ -1,5 +1,7 @@
 """What the bands' geometry says of the shift between them, before any pixel is read."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
@@ -8,6 +10,7 @@ from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.geometry.metadata import invertible_geometry
 from geonorm_dask.registration.bands.fitting import Model, Terms, fit_shift
 from geonorm_dask.registration.bands.measuring import WOBBLE_LINES, refusal
+from geonorm_dask.registration.passes import on_a_worker
 from geonorm_dask.registration.points import Points
 
 _FEW, _GOLDEN = 16, 0.381966
@@ -31,7 +34,7 @@ def starting_shift(base: xr.DataArray, moving: xr.DataArray, name: str) -> BandS
     if not scanned:
         return plain
     model = Model(plain, pixel_shape(base), moving.shape[0], Terms(WOBBLE_LINES, profile=True))
-    return fit_shift(model, Points.exact(places[seen], targets[seen], 0.05))[0]
+    return on_a_worker("fit", partial(fit_shift, model, Points.exact(places[seen], targets[seen], 0.05)))[0]
 
 
 def _places(shape: tuple[int, ...], every_line: bool) -> np.ndarray:

@@ -1,10 +1,13 @@
 """The pass that finds tie points between two bands."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.matching.directions import energies, features, match_windows
-from geonorm_dask.registration.bands.pair import Pair, Tile
+from geonorm_dask.registration.bands.pair import Pair, Tile, points_in_tiles
 from geonorm_dask.registration.points import Points
 
 # Low and wide, because the wobble changes from line to line.
@@ -18,16 +21,13 @@ def halo_for(search: int) -> int:
     return -(-(search + 8 + _WINDOW[1] // 2) // 16) * 16
 
 
-def find_tie_points(pair: Pair, shift: BandShift, search: int) -> Points:
+def find_tie_points(pairs: Sequence[Pair], shifts: Sequence[BandShift], search: int) -> list[Points]:
     """Computes. Every 8 lines have about 16 windows, each the richest in edges of its stretch."""
-    apart = max(pair.base.shape[1] // _PER_LINE // 16 * 16, _LEAST_APART)
-    return Points.joined(
-        [found for _, found in pair.measure("tie-points", _in_tile, shift, halo_for(search), (apart, search))]
-    )
+    apart = max(pairs[0].base.shape[1] // _PER_LINE // 16 * 16, _LEAST_APART)
+    return points_in_tiles("tie-points", partial(_in_tile, apart, search), pairs, shifts, halo_for(search))
 
 
-def _in_tile(tile: Tile, options: tuple[int, int]) -> Points:
-    apart, search = options
+def _in_tile(apart: int, search: int, tile: Tile) -> Points:
     base, half = features(tile.base, tile.held_out()), np.array(_WINDOW) // 2
     middles = _candidates(tile, apart)
     richness = energies(base.coarse, middles.reshape(-1, 2) - half - tile.corner, *_WINDOW).reshape(middles.shape[:2])
