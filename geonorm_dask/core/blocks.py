@@ -57,6 +57,9 @@ class Window(NamedTuple):
     def transposed(self) -> "Window":
         return Window(self.left, self.right, self.top, self.bottom)
 
+    def moved(self, down: int, right: int) -> "Window":
+        return Window(self.top + down, self.bottom + down, self.left + right, self.right + right)
+
     def intersection(self, other: "Window") -> "Window":
         return Window(
             max(self.top, other.top),
