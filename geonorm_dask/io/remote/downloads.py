@@ -52,7 +52,7 @@ def holding(lasting: bool = False) -> Iterator[None]:
 
 def local_file(given: str | os.PathLike[str] | Remote) -> Path:
     """The file itself, or a copy if it is at a URL."""
-    path: Path | Remote = located(given)
+    path = located(given)
     return fetched(path) if isinstance(path, Remote) else path
 
 

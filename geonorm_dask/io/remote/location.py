@@ -4,9 +4,9 @@ import hashlib
 import os
 import re
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -17,7 +17,8 @@ from geonorm_dask.core.addresses import Address, parse_address
 from geonorm_dask.core.connections import RefusedError, connected
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.secrets import remember
-from geonorm_dask.io.remote.uploading import ZARR_MARKS, upload
+from geonorm_dask.io.remote.store_marker import ZARR_MARKS, Marker, read_marker
+from geonorm_dask.io.remote.uploading import DamagedError, upload_file
 
 #: What fsspec knows of a file: its "name", "type" and "size", and perhaps a version.
 Details = Mapping[str, Any]
@@ -72,6 +73,14 @@ class Remote:
         """Its configured file system, and its path there. Whatever fails within is reported by this name."""
         return connected(self.address, verb)
 
+    @contextmanager
+    def writing(self) -> Iterator[tuple[AbstractFileSystem, str]]:
+        with self.system("write") as (system, path):
+            try:
+                yield system, path.rstrip("/")
+            except DamagedError as error:
+                raise GeonormError(f"Cannot write {self}: {error} did not arrive whole. Try again.") from None
+
     def details(self) -> Details | None:
         """None if there is nothing at the address."""
         with self.system() as (system, path), suppress(FileNotFoundError):
@@ -86,7 +95,8 @@ class Remote:
         return None
 
     def exists(self) -> bool:
-        return self.details() is not None
+        """What a killed save left of a new Zarr store does not count."""
+        return (found := self.details()) is not None and not (found["type"] == "directory" and self.is_unfinished())
 
     def is_dir(self) -> bool:
         """Whether it is a Zarr store."""
@@ -94,15 +104,36 @@ class Remote:
             return False
         if not self.address.on_web and (self.details_if_allowed() or {}).get("type") == "file":
             return False
+        return self._has_mark() or self._named_store() is not None
+
+    def _has_mark(self) -> bool:
         marks = (self / mark for mark in ZARR_MARKS)
         # Some web servers answer every address.
         return any(mark.details_if_allowed() and mark.read(0, 16).lstrip().startswith(b"{") for mark in marks)
+
+    def _marker(self) -> Marker | None:
+        if not self.address.on_web:
+            with suppress(RefusedError), self.system("read") as (system, path):
+                return read_marker(system, path, self)
+        return None
+
+    def _named_store(self) -> "Remote | None":
+        return self.parent / marker.store if (marker := self._marker()) and marker.store else None
+
+    def stand_in(self) -> "Remote | None":
+        """The whole new store that lies beside this one, if this one is half replaced."""
+        return found if (found := self._named_store()) and not self._has_mark() else None
+
+    def is_unfinished(self) -> bool:
+        """Whether it is a new Zarr store that has never been whole."""
+        return (marker := self._marker()) is not None and marker.store is None and not self._has_mark()
 
     def is_folder(self) -> bool:
         """Whether it holds files, and is no Zarr store."""
         if self.address.on_web:
             return self.address.place.endswith("/") and not self.address.query and not self.is_dir()
-        return (self.details_if_allowed() or {}).get("type") == "directory" and not self.is_dir()
+        directory = (self.details_if_allowed() or {}).get("type") == "directory"
+        return directory and not self.is_dir() and not self.is_unfinished()
 
     def contents(self) -> list["Remote"]:
         """The files and Zarr stores in a folder. On the web, those that its page links to."""
@@ -146,9 +177,9 @@ class Remote:
             return not self.address.on_web or bool(system.serves_ranges(path))
 
     def upload(self, draft: Path) -> None:
-        """Publish a local file with the sidecars beside it, or a Zarr store. All is verified before it counts."""
-        with self.system("write") as (system, path):
-            upload(system, path.rstrip("/"), draft, str(self))
+        """Publish a local file with the sidecars beside it. All is verified before it counts."""
+        with self.writing() as (system, path):
+            upload_file(system, path, draft)
 
 
 def details_of_each(files: Iterable[Remote]) -> dict[Remote, Details]:
@@ -159,7 +190,7 @@ def details_of_each(files: Iterable[Remote]) -> dict[Remote, Details]:
     return {file: found for file, found in zip(files, answers, strict=True) if found and found["type"] == "file"}
 
 
-def located(given: str | os.PathLike[str] | Remote) -> Any:
+def located(given: str | os.PathLike[str] | Remote) -> Path | Remote:
     """A `Remote` for a URL, and else a `Path`."""
     if isinstance(given, Remote):
         return given
@@ -173,7 +204,7 @@ def local_path(given: str | os.PathLike[str], what: str) -> Path:
     """For what is updated in place, or anchors other names."""
     if isinstance(path := located(given), Remote):
         raise GeonormError(f"{what} must be on a file system, and {path} is not.")
-    return Path(path)
+    return path
 
 
 def stamp_of_parts(parts: list[Details], dated: bool = True) -> tuple[int, int]:

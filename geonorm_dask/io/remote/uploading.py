@@ -1,4 +1,4 @@
-"""Sending a finished output to a remote file system. Nothing has its final name until it has arrived whole."""
+"""Sending files to a remote file system. Nothing has its final name until it has arrived whole."""
 
 import base64
 import hashlib
@@ -14,62 +14,48 @@ from typing import TypeVar
 
 from fsspec import AbstractFileSystem
 
-from geonorm_dask.core.errors import GeonormError
-
-ZARR_MARKS = (".zgroup", "zarr.json")
-
 #: Left over from an earlier output, these would override the new one's position or pixels.
 _STALE_SIDECARS = (".aux.xml", ".ovr", ".msk")
-_ROOT_METADATA = (".zmetadata", *ZARR_MARKS)
 _PART_BYTES, _MOST_PARTS, _THREADS = 16 * 2**20, 10_000, 4
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class _DamagedError(Exception):
-    """What arrived is not what was sent."""
+class DamagedError(Exception):
+    """What arrived is not what was sent. Its text is the file's name."""
 
 
-def upload(system: AbstractFileSystem, path: str, draft: Path, label: str) -> None:
-    try:
-        if draft.is_file():
-            _upload_file(system, path, draft)
-        else:
-            _upload_store(system, path, draft, label)
-    except _DamagedError as error:
-        raise GeonormError(f"Cannot write {label}: {error} did not arrive whole. Try again.") from None
-
-
-def _upload_file(system: AbstractFileSystem, path: str, draft: Path) -> None:
+def upload_file(system: AbstractFileSystem, path: str, draft: Path) -> None:
+    """With the sidecars beside it."""
     sidecars = sorted(file for file in draft.parent.iterdir() if file != draft and file.name.startswith(draft.name))
     files = {path + file.name.removeprefix(draft.name): file for file in (*sidecars, draft)}
-    stale = [name for suffix in _STALE_SIDECARS if (name := path + suffix) not in files and _is_there(system, name)]
+    stale = [name for suffix in _STALE_SIDECARS if (name := path + suffix) not in files and is_there(system, name)]
     with ExitStack() as stack:
-        waiting = _waiting_on_s3 if _is_s3(system) else _waiting_aside
+        waiting = _waiting_on_s3 if is_s3(system) else _waiting_aside
         for publish in [stack.enter_context(waiting(system, name, file)) for name, file in files.items()]:
             publish()
     for name in stale:
         system.rm_file(name)
     for name, file in files.items():
-        _check_size(system, name, file)
+        _check_size(system, name, file.stat().st_size)
 
 
-def _is_s3(system: AbstractFileSystem) -> bool:
+def is_s3(system: AbstractFileSystem) -> bool:
     return hasattr(system, "call_s3")
 
 
-def _is_there(system: AbstractFileSystem, name: str) -> bool:
+def is_there(system: AbstractFileSystem, name: str) -> bool:
     with suppress(FileNotFoundError, PermissionError):
         return bool(system.info(name)["type"] == "file")
     return False
 
 
-def _check_size(system: AbstractFileSystem, name: str, file: Path) -> None:
+def _check_size(system: AbstractFileSystem, name: str, size: int) -> None:
     system.invalidate_cache(name)
-    if system.info(name)["size"] != file.stat().st_size:
+    if system.info(name)["size"] != size:
         system.rm_file(name)
-        raise _DamagedError(file.name)
+        raise DamagedError(name.rpartition("/")[2])
 
 
 @contextmanager
@@ -78,7 +64,7 @@ def _waiting_aside(system: AbstractFileSystem, name: str, file: Path) -> Iterato
     aside = _aside(name)
     try:
         system.put_file(str(file), aside)
-        _check_size(system, aside, file)
+        _check_size(system, aside, file.stat().st_size)
         yield partial(system.mv, aside, name)
     except BaseException:
         with suppress(Exception):
@@ -103,11 +89,11 @@ def _waiting_on_s3(system: AbstractFileSystem, name: str, file: Path) -> Iterato
     def send(number: int) -> dict[str, object]:
         with file.open("rb") as source:
             source.seek((number - 1) * step)
-            tag = _send(partial(call, "upload_part", PartNumber=number), source.read(step), file)
+            tag, _ = _send(partial(call, "upload_part", PartNumber=number), source.read(step), name)
         return {"PartNumber": number, "ETag": tag}
 
     try:
-        parts = _each(send, range(1, max(-(-size // step), 1) + 1))
+        parts = each(send, range(1, max(-(-size // step), 1) + 1))
         yield partial(call, "complete_multipart_upload", MultipartUpload={"Parts": parts})
     except BaseException:
         with suppress(Exception):
@@ -115,90 +101,47 @@ def _waiting_on_s3(system: AbstractFileSystem, name: str, file: Path) -> Iterato
         raise
 
 
-def _send(call: Callable[..., dict[str, str]], content: bytes, file: Path) -> str:
-    """S3 refuses content that lacks the checksum it came with. For a server that does not look, we check the ETag."""
+def _send(call: Callable[..., dict[str, str]], content: bytes, name: str) -> tuple[str, str]:
+    """Return its ETag and its MD5.
+
+    S3 refuses content that lacks the checksum it came with. For a server that does not look, we check the ETag.
+    """
     digest = hashlib.md5(content, usedforsecurity=False)
     answer = call(Body=content, ContentMD5=base64.b64encode(digest.digest()).decode())
     tag = answer["ETag"].strip('"').lower()
     encrypted = "ServerSideEncryption" in answer or "SSECustomerAlgorithm" in answer  # its ETag may be anything
     if not encrypted and re.fullmatch(r"[\da-f]{32}", tag) and tag != digest.hexdigest():
-        raise _DamagedError(file.name)
-    return answer["ETag"]
+        raise DamagedError(name.rpartition("/")[2])
+    return answer["ETag"], digest.hexdigest()
 
 
-def _each(function: Callable[[Item], Result], items: Iterable[Item], threads: int = _THREADS) -> list[Result]:
+def each(function: Callable[[Item], Result], items: Iterable[Item], threads: int = _THREADS) -> list[Result]:
     """The first failure cancels what has not begun."""
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(function, items))
 
 
-def _upload_store(system: AbstractFileSystem, path: str, draft: Path, label: str) -> None:
-    """A store opens only once its root metadata is there. An old one stays until the new one lies whole beside it."""
-    files = {file.relative_to(draft).as_posix(): file for file in draft.rglob("*") if file.is_file()}
-    # Zarr 2 looks for its mark before the consolidated metadata, so the mark comes last.
-    batches = [[key for key in files if key not in _ROOT_METADATA], *([key] for key in _ROOT_METADATA if key in files)]
-    old = _sizes(system, path)
-    folder = _aside(path) if old else path
-    threads = 2 * _THREADS if system.async_impl else 1
-    try:
-        for batch in batches:
-            _each(lambda key: _put(system, f"{folder}/{key}", files[key]), batch, threads)
-            if batch is batches[0] or not _is_s3(system):
-                _check_sizes(system, folder, {key: files[key] for key in batch})
-    except BaseException:
-        with suppress(Exception):
-            _remove(system, folder, _sizes(system, folder))
-        raise
-    if not old:
-        return
-    try:
-        _remove(system, path, [key for key in old if key in _ROOT_METADATA])
-        _remove(system, path, [key for key in old if key not in _ROOT_METADATA])
-        for batch in batches:
-            _each(lambda key: _copy(system, f"{folder}/{key}", f"{path}/{key}", files[key]), batch, threads)
-            if batch is batches[0]:
-                _check_sizes(system, path, {key: files[key] for key in batch})
-    except Exception as error:
-        raise GeonormError(
-            f"Cannot replace {label}: {type(error).__name__} while the new store was moved into place. "
-            f"It lies whole beside it, as {folder.rpartition('/')[2]}."
-        ) from None
-    _remove(system, folder, files)
-
-
-def _put(system: AbstractFileSystem, name: str, file: Path) -> None:
-    if not _is_s3(system):
-        system.makedirs(name.rpartition("/")[0], exist_ok=True)
-        system.put_file(str(file), name)
-    elif file.stat().st_size > _PART_BYTES:
+def put_file(system: AbstractFileSystem, name: str, file: Path) -> str | None:
+    """As `put_bytes`, in bounded memory."""
+    if file.stat().st_size <= _PART_BYTES:
+        return put_bytes(system, name, file.read_bytes())
+    if is_s3(system):
         with _waiting_on_s3(system, name, file) as publish:
             publish()
     else:
-        bucket, key, _ = system.split_path(name)
-        _send(partial(system.call_s3, "put_object", Bucket=bucket, Key=key), file.read_bytes(), file)
+        system.makedirs(name.rpartition("/")[0], exist_ok=True)
+        system.put_file(str(file), name)
+        _check_size(system, name, file.stat().st_size)
+    return None
 
 
-def _copy(system: AbstractFileSystem, source: str, name: str, file: Path) -> None:
-    """Object stores copy by themselves. The others are sent the file again."""
-    if system.async_impl:
-        system.cp_file(source, name)
-    else:
-        _put(system, name, file)
-
-
-def _sizes(system: AbstractFileSystem, folder: str) -> dict[str, int]:
-    system.invalidate_cache()
-    found = system.find(f"{folder}/", detail=True)
-    return {name.removeprefix(f"{folder}/"): item["size"] for name, item in found.items() if name != folder}
-
-
-def _check_sizes(system: AbstractFileSystem, folder: str, files: dict[str, Path]) -> None:
-    sizes = _sizes(system, folder)
-    for key, file in files.items():
-        if sizes.get(key) != file.stat().st_size:
-            raise _DamagedError(key)
-
-
-def _remove(system: AbstractFileSystem, folder: str, keys: Iterable[str]) -> None:
-    """One by one, since `rm` would take brackets in a name for a pattern."""
-    _each(lambda key: system.rm_file(f"{folder}/{key}"), keys, 2 * _THREADS if system.async_impl else 1)
+def put_bytes(system: AbstractFileSystem, name: str, content: bytes) -> str | None:
+    """Return its ETag, if any other copy of this content would get the same."""
+    if not is_s3(system):
+        system.makedirs(name.rpartition("/")[0], exist_ok=True)
+        system.pipe_file(name, content)
+        _check_size(system, name, len(content))
+        return None
+    bucket, key, _ = system.split_path(name)
+    tag, digest = _send(partial(system.call_s3, "put_object", Bucket=bucket, Key=key), content, name)
+    return digest if digest in tag.lower() else None

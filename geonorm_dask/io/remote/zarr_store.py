@@ -8,6 +8,7 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 from zarr.core.buffer import Buffer, BufferPrototype
 
 from geonorm_dask.core.connections import RefusedError
+from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.io.remote.location import Remote
 
 _METADATA = (".zarray", ".zattrs", ".zgroup", ".zmetadata", "zarr.json")
@@ -19,10 +20,11 @@ class RemoteStore(Store):
 
     def __init__(self, remote: Remote) -> None:
         super().__init__(read_only=True)
-        self.remote = remote
+        self._name, self._stand_in = str(remote), remote.stand_in()
+        self.remote = self._stand_in or remote
 
     def __repr__(self) -> str:
-        return str(self.remote)
+        return self._name
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, RemoteStore) and other.remote == self.remote
@@ -37,6 +39,9 @@ class RemoteStore(Store):
         ):
             # From the start and not whole, which spares s3fs a request for the size.
             return bytes(system.cat_file(f"{path.rstrip('/')}/{key}", start=start or 0, end=end))
+        # The next save deletes a stand-in, whose chunks must not then pass for empty ones.
+        if self._stand_in and not (self._stand_in / ".zgroup").exists():
+            raise GeonormError(f"{self._name} has been replaced since it was opened. Open it again.")
         return None
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:

@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 
 import xarray as xr
 from numpy.typing import DTypeLike
@@ -14,13 +13,14 @@ from geonorm_dask.io.formats import raw_layout
 from geonorm_dask.io.writers.cf_layout import groups_of, without_pixels
 from geonorm_dask.io.writers.netcdf import NetcdfFile
 from geonorm_dask.io.writers.progress import Advance
+from geonorm_dask.io.writers.staging import Draft
 from geonorm_dask.io.writers.storage import Storage, storage_of
 from geonorm_dask.io.writers.zarr import ZarrStore
 
 
-def write_cf(image: Image, path: Path, dtype: DTypeLike | None, advance: Advance) -> int:
+def write_cf(image: Image, draft: Draft, dtype: DTypeLike | None, advance: Advance) -> int:
     """Return how many values had to be clipped."""
-    store = ZarrStore(path) if path.suffix.lower() == ".zarr" else NetcdfFile(path)
+    store = ZarrStore(*draft) if draft.path.suffix.lower() == ".zarr" else NetcdfFile(draft.path)
     clipped, telemetry = 0, raw_layout.telemetry_group(image)
     for group, dataset in groups_of(image):
         dataset = dataset if telemetry is None else dataset.drop_vars(MODEL, errors="ignore")

@@ -6,17 +6,17 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from geonorm_dask.core.errors import GeonormError, warn
+from geonorm_dask.core.extras import importing
 from geonorm_dask.core.images import Image, Layer, bands, decoded, layers, map_layers, pixel_shape, with_history
 from geonorm_dask.core.limits import GRID_PIXELS, check_size
 from geonorm_dask.geometry.metadata import in_own_terms, read_geometry
 from geonorm_dask.io.files import File, FileLike
 from geonorm_dask.io.readers.combining import combine
 from geonorm_dask.io.remote.location import Remote, located
-from geonorm_dask.io.writers.cf import write_cf
 from geonorm_dask.io.writers.geotiff import write_geotiff
 from geonorm_dask.io.writers.png import write_png
 from geonorm_dask.io.writers.progress import progress_bar
-from geonorm_dask.io.writers.staging import check_destination, staged
+from geonorm_dask.io.writers.staging import check_destination, drafted
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".png")
 CF_SUFFIXES = (".zarr", ".nc")
@@ -68,11 +68,13 @@ def _save(data: Image, path: File, dtype: DTypeLike | None, overwrite: bool, pro
     for layer in layers(image):
         check_size(f"The image for {path}", pixel_shape(layer), GRID_PIXELS)
     pixels = sum(band.size for layer in layers(image) for band in bands(layer))
-    with staged(path, overwrite) as draft, progress_bar(path.name, pixels, progress) as advance:
+    with drafted(path, overwrite) as draft, progress_bar(path.name, pixels, progress) as advance:
         if raster:
             write = write_png if path.suffix.lower() == ".png" else write_geotiff
-            clipped = write(layers(image)[0], draft, dtype, advance)
+            clipped = write(layers(image)[0], draft.path, dtype, advance)
         else:
+            with importing():  # a raster need not wait for Zarr and netCDF
+                from geonorm_dask.io.writers.cf import write_cf
             clipped = write_cf(image, draft, dtype, advance)
     if clipped > (_CLIPPED_SHARE * pixels if dtype is None else 0):
         warn(f"{clipped:,} values did not fit the stored type of {path} and were clipped. Use --dtype float32.")

@@ -7,16 +7,16 @@ import tempfile
 import time
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.upstream.rasterio import is_raster_error
-from geonorm_dask.io.files import File, FileLike
-from geonorm_dask.io.readers.cf import is_zarr
+from geonorm_dask.io.files import File, FileLike, is_zarr
 from geonorm_dask.io.remote.location import Remote, located
+from geonorm_dask.io.remote.store_upload import StoreUpload
 from geonorm_dask.io.writers.flushing import flush, flush_files
 from geonorm_dask.io.writers.verifying import IncompleteError, verify
 
@@ -37,12 +37,13 @@ def check_destination(path: FileLike, overwrite: bool, suffixes: Sequence[str] |
     path = located(path)
     if suffixes:
         check_suffix(path, suffixes)
-    if path.exists() and not overwrite:
+    if (exists := path.exists()) and not overwrite:
         raise GeonormError(f"{path} exists. Choose another name, or replace it with --overwrite (overwrite=True).")
     if isinstance(path, Remote):
         with path.system() as (system, name):
             if (
-                not path.is_dir()
+                exists
+                and not path.is_dir()
                 and (found := system.find(name))
                 and found != [name]
                 and not any(".zarray" in key for key in found)
@@ -58,12 +59,19 @@ def check_destination(path: FileLike, overwrite: bool, suffixes: Sequence[str] |
         raise GeonormError(f"Cannot write {path}: {folder} is not a writable folder. Choose another place.")
 
 
+class Draft(NamedTuple):
+    """Where to write. For a URL, `upload` takes the chunks of a Zarr store, which then need not pass through `path`."""
+
+    path: Path
+    upload: StoreUpload | None = None
+
+
 class _Waiting(NamedTuple):
     """The outputs of a `together`, and the drafts among them that are whole."""
 
     names: set[str]
     folders: ExitStack
-    drafts: list[tuple[Path, File]]
+    drafts: list[tuple[Draft, File]]
 
 
 _waiting: ContextVar[_Waiting | None] = ContextVar("waiting", default=None)
@@ -95,6 +103,13 @@ def _full_name(path: FileLike) -> str:
 @contextmanager
 def staged(path: FileLike, overwrite: bool) -> Iterator[Path]:
     """Yield where to write. Files there whose names begin with the output's name move with it."""
+    with drafted(path, overwrite) as draft:
+        yield draft.path
+
+
+@contextmanager
+def drafted(path: FileLike, overwrite: bool) -> Iterator[Draft]:
+    """As `staged`, for a writer that may make a Zarr store."""
     check_destination(path := located(path), overwrite)
     waiting = _waiting.get()
     with _explaining(path), ExitStack() as own:
@@ -108,10 +123,12 @@ def staged(path: FileLike, overwrite: bool) -> Iterator[Path]:
             waiting.drafts.append((draft, path))
 
 
-def _finish(draft: Path, path: File) -> None:
+def _finish(draft: Draft, path: File) -> None:
     if not isinstance(path, Remote):
-        flush_files(draft.parent)
-    verify(draft)
+        flush_files(draft.path.parent)
+    verify(draft.path)
+    if draft.upload and draft.path.is_dir():
+        draft.upload.prepare(draft.path)
 
 
 @contextmanager
@@ -145,7 +162,17 @@ def _amount(size: int) -> str:
 
 
 @contextmanager
-def _draft(path: File) -> Iterator[Path]:
+def _draft(path: File) -> Iterator[Draft]:
+    with _local_draft(path) as local:
+        if isinstance(path, Remote):
+            with closing(StoreUpload(path)) as upload:
+                yield Draft(local, upload)
+        else:
+            yield Draft(local)
+
+
+@contextmanager
+def _local_draft(path: File) -> Iterator[Path]:
     """In the nearest folder that exists, so that a failure leaves no new folder either."""
     parent = None if isinstance(path, Remote) else _nearest_folder(path)
     folder = Path(tempfile.mkdtemp(prefix=f"{_partial_name(path)}-", dir=parent))
@@ -195,10 +222,16 @@ def remove_leftovers(paths: Sequence[File]) -> None:
                 shutil.rmtree(left, ignore_errors=True)
 
 
-def _publish(draft: Path, path: File) -> None:
-    if isinstance(path, Remote):
-        path.upload(draft)
-        return
+def _publish(draft: Draft, path: File) -> None:
+    if not isinstance(path, Remote):
+        _move_into_place(draft.path, path)
+    elif draft.upload and draft.path.is_dir():
+        draft.upload.publish()
+    else:
+        path.upload(draft.path)
+
+
+def _move_into_place(draft: Path, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     moved: list[tuple[Path, Path]] = []
     try:

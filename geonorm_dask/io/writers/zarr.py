@@ -1,5 +1,6 @@
 """Zarr. Workers write the chunks, and the calling process the metadata, once the nodata value is known."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Final
@@ -11,12 +12,14 @@ from geonorm_dask.core.images import lazy_pixels
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.geometry.grids.grid_mappings import GRID_MAPPING
 from geonorm_dask.io.formats.attributes import plain
+from geonorm_dask.io.remote.store_files import Stored
+from geonorm_dask.io.remote.store_upload import StoreUpload
 from geonorm_dask.io.writers.cf_layout import band_attributes
 from geonorm_dask.io.writers.encoding import Planes, planes_of
 from geonorm_dask.io.writers.progress import Advance
 from geonorm_dask.io.writers.storage import Storage
 from geonorm_dask.io.writers.verifying import IncompleteError
-from geonorm_dask.io.writers.zarr_chunks import CODEC, ChunkEncoder, write_chunk
+from geonorm_dask.io.writers.zarr_chunks import CODEC, ChunkEncoder, Chunks, write_chunk
 
 # GDAL before 3.11 cannot read Zarr's third format.
 _FORMAT: Final = 2
@@ -24,7 +27,10 @@ _FORMAT: Final = 2
 
 @dataclass(frozen=True)
 class ZarrStore:
+    """With an `upload` that takes them directly, the chunks go there, and only the rest to `path`."""
+
     path: Path
+    upload: StoreUpload | None = None
 
     def write_frame(self, group: str, frame: xr.Dataset) -> None:
         encoding = {name: {**value.encoding, "compressors": [CODEC]} for name, value in frame.variables.items()}
@@ -35,13 +41,19 @@ class ZarrStore:
         folder, each = self.path / group.strip("/"), planes_of(bands)
         for band in bands:
             (folder / str(band.name)).mkdir(parents=True)
-        prefixes = tuple(f"{band.name}/" + "".join(f"{number}." for number in index) for band, index in each)
+        arrays = [(folder / str(band.name)).relative_to(self.path).as_posix() for band, _ in each]
+        places = ["".join(f"{number}." for number in index) for _, index in each]
+        prefixes = tuple(f"{array}/{place}" for array, place in zip(arrays, places, strict=True))
         height, width = (min(size, BLOCK_SIDE) for size in bands[0].shape[-2:])
-        planes, sizes = Planes(list(map(lazy_pixels, bands)), storages, False), {}
-        with planes.encode(ChunkEncoder(folder, prefixes, (height, width)), advance) as products:
-            for key, chunk in (item for made in products for item in made.items()):
-                sizes[key] = chunk if isinstance(chunk, int) else write_chunk(folder / key, chunk)
-        _check_chunks(folder, bands, sizes)
+        planes = Planes(list(map(lazy_pixels, bands)), storages, False)
+        upload = self.upload if self.upload and self.upload.direct else None
+        encoder = ChunkEncoder(upload.begin() if upload else self.path, prefixes, (height, width))
+        with planes.encode(encoder, advance) as products:
+            if upload:
+                for made in products:
+                    upload.add(made)
+            else:
+                _keep_chunks(self.path, set(arrays), products)
         for (band, index), storage in zip(each, planes.storages, strict=True):
             if not any(index):
                 _describe(folder / str(band.name), band, storage, (*[1] * len(index), height, width))
@@ -51,12 +63,17 @@ class ZarrStore:
         zarr.consolidate_metadata(str(self.path), zarr_format=_FORMAT)
 
 
-def _check_chunks(folder: Path, bands: list[xr.DataArray], sizes: dict[str, int]) -> None:
+def _keep_chunks(store: Path, arrays: set[str], products: Iterable[Chunks]) -> None:
     """A chunk that was lost would read as nodata. A worker that was killed may have left half of one aside."""
-    for aside in (path for band in bands for path in (folder / str(band.name)).glob(".*")):
+    written = {
+        key: chunk if isinstance(chunk, Stored) else write_chunk(store / key, chunk)
+        for made in products
+        for key, chunk in made.items()
+    }
+    for aside in (path for array in arrays for path in (store / array).glob(".*")):
         aside.unlink(missing_ok=True)
-    for key, size in sizes.items():
-        if not (folder / key).exists() or (folder / key).stat().st_size != size:
+    for key, chunk in written.items():
+        if not (store / key).exists() or (store / key).stat().st_size != chunk.size:
             raise IncompleteError(f"its chunk {key} is not as it was written")
 
 

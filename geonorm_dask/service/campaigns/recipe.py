@@ -144,7 +144,8 @@ def _anchored(recipe: Recipe, folder: Path) -> Recipe:
             return name
         if isinstance(located(name), Remote):
             return name
-        return str(Path(base) / located(name.replace("\\", "/")))  # a recipe from Windows serves elsewhere too
+        # A recipe from Windows serves elsewhere too.
+        return str(Path(base) / Path(name.replace("\\", "/")).expanduser())
 
     changes: dict[str, Any] = {
         key: anchored(getattr(recipe, key)) for key in ("history", "like", "mask", "orbit", "attitude")

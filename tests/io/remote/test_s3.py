@@ -4,6 +4,7 @@ import io
 import json
 import pickle
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,14 +13,15 @@ import numpy as np
 import pytest
 import rasterio.shutil
 from distributed import Client, LocalCluster
-from fsspec.implementations.local import LocalFileSystem
 from werkzeug.wrappers import Response
 
 import geonorm_dask as gn
+from geonorm_dask.core.addresses import Address
 from geonorm_dask.core.s3_settings import s3_options
 from geonorm_dask.core.secrets import redacted
 from geonorm_dask.io.remote import uploading
-from geonorm_dask.io.remote.location import located
+from geonorm_dask.io.remote.location import Remote, located
+from geonorm_dask.io.writers.staging import staged
 from tests.support.campaigns import write_recipe
 from tests.support.commands import geonorm
 from tests.support.geotiffs import write_noise
@@ -153,6 +155,11 @@ def _spoil_uploads(request):
         request.environ["wsgi.input"] = io.BytesIO(bytes([content[0] ^ 1]) + content[1:])
 
 
+def _spoil_chunks(request):
+    if request.path.endswith("0.0"):
+        _spoil_uploads(request)
+
+
 def _lose_chunks(request):
     """It says that all is well, and keeps nothing."""
     if request.method == "PUT" and request.path.endswith("0.0"):
@@ -160,7 +167,8 @@ def _lose_chunks(request):
 
 
 @pytest.mark.parametrize(
-    ("suffix", "fault"), [(".tif", _spoil_uploads), (".zarr", _spoil_uploads), (".zarr", _lose_chunks)]
+    ("suffix", "fault"),
+    [(".tif", _spoil_uploads), (".zarr", _spoil_uploads), (".zarr", _spoil_chunks), (".zarr", _lose_chunks)],
 )
 def test_a_damaged_upload_gets_no_name_and_replaces_nothing(s3, monkeypatch, suffix, fault):
     folder = f"damaged{fault.__name__}{suffix}/"
@@ -284,7 +292,8 @@ def test_other_file_systems_get_outputs_by_the_same_rules(tmp_path, suffix):
     draft = gn.save(IMAGE, tmp_path / f"draft/a{suffix}", dtype="uint8")
     (target := tmp_path / "target").mkdir()
     gn.save(IMAGE[:9] * 2, target / draft.name, dtype="uint8")
-    uploading.upload(LocalFileSystem(), str(target / draft.name), draft, "there")
+    with staged(Remote(Address("file", str(target / draft.name))), overwrite=True) as local:
+        shutil.copytree(draft.parent, local.parent, dirs_exist_ok=True)
     draft_files, target_files = (
         {file.relative_to(folder): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
         for folder in (draft.parent, target)
