@@ -2,11 +2,12 @@
 
 import json
 import os
+import pickle
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
@@ -162,9 +163,25 @@ class Mosaic:
 
     def commit(self, blocks: Iterable[tuple[str, Window, np.ndarray]], content: Content, message: str) -> int:
         """Write each (name, window, values), and then make all of it visible at once. Returns how many there were."""
+        with self.updating(content, message) as update:
+            patch, count = Patch(update.start), 0
+            for count, block in enumerate(blocks, 1):  # noqa: B007
+                patch.write(*block)
+            update.add(patch.finished())
+        return count
+
+    @contextmanager
+    def updating(self, content: Content, message: str) -> Iterator["Update"]:
+        """The patches that are added within become visible at once, at the end, or not at all."""
         before = _objects(self.path)
         try:
-            return self._commit(blocks, content, message)
+            with _writing():
+                session = self.repository.writable_session("main")
+                if session.snapshot_id != self.session.snapshot_id:
+                    raise GeonormError("The mosaic was changed by another program meanwhile. Run the update again.")
+                yield Update(session, pickle.dumps(session.fork()))
+                zarr.open_group(session.store, mode="r+").attrs[_KEY] = content
+                session.commit(message)
         except Exception:
             # Give back the room that a failed update took, unless a commit may have come to rely on it.
             with suppress(Exception):
@@ -173,17 +190,40 @@ class Mosaic:
                         Path(name).unlink(missing_ok=True)
             raise
 
-    @_writing()
-    def _commit(self, blocks: Iterable[tuple[str, Window, np.ndarray]], content: Content, message: str) -> int:
-        session = self.repository.writable_session("main")
-        if session.snapshot_id != self.session.snapshot_id:
-            raise GeonormError("The mosaic was changed by another program meanwhile. Run the update again.")
-        group, count = zarr.open_group(session.store, mode="r+"), 0
-        for count, (name, window, values) in enumerate(blocks, 1):  # noqa: B007
-            cast(zarr.Array, group[name])[window.within()] = values
-        group.attrs[_KEY] = content
-        session.commit(message)
-        return count
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    """A version in the making. Any process that sees the folder can begin a `Patch` from `start`."""
+
+    session: "Session"
+    start: bytes
+
+    def add(self, finished: bytes) -> None:
+        self.session.merge(pickle.loads(finished))
+
+
+class Patch:
+    """Some chunks of an update, which no other patch may write. It sees the old version and its own changes."""
+
+    def __init__(self, start: bytes) -> None:
+        self._session = pickle.loads(start)
+        self._layers: dict[str, zarr.Array] = {}
+
+    def _layer(self, name: str) -> zarr.Array:
+        if name not in self._layers:
+            self._layers[name] = zarr.open_array(self._session.store, path=name, mode="r+")
+        return self._layers[name]
+
+    def read(self, name: str, window: Window) -> np.ndarray:
+        return _Part(self._layer(name), window)[:, :]
+
+    def write(self, name: str, window: Window, values: np.ndarray) -> None:
+        with _writing():
+            self._layer(name)[window.within()] = values
+
+    def finished(self) -> bytes:
+        """Where its chunks were stored. Until this is added to the update, nothing refers to them."""
+        return pickle.dumps(self._session)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,9 @@
 """Laying a placed scene into a mosaic: its brightness, and the seam."""
 
 import math
-from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -9,17 +11,22 @@ from scipy import ndimage
 
 from geonorm_dask.core.blocks import Window, grown, measure_pairs, tiles
 from geonorm_dask.core.limits import BLOCK_SIDE
-from geonorm_dask.io.formats.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic
+from geonorm_dask.io.formats.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Patch, Update
 from geonorm_dask.matching.features import block_means
+from geonorm_dask.registration.passes import Visit, visited
 
 _MOST_SAMPLES, _LEAST_SAMPLES, _LEAST_LIKENESS = 200_000, 50, 0.5
-_CHUNKS_AT_ONCE = 64
 
 
-def match_brightness(new: da.Array, old: da.Array) -> tuple[float, float] | None:
-    """Computes. The gain and offset that give the scene the mosaic's mean and contrast where the two agree."""
+def match_brightness(new: da.Array, old: da.Array, filled: Window) -> tuple[float, float] | None:
+    """Computes. The gain and offset that give the scene the mosaic's mean and contrast where the two agree.
+
+    The mosaic has nothing outside `filled`.
+    """
     factor = 2 ** max(math.ceil(math.log2(new.size / _MOST_SAMPLES) / 2), 2)
-    jobs = [(tile, tile, min(factor, BLOCK_SIDE)) for tile in tiles(new.shape)]
+    jobs = [(tile, tile, min(factor, BLOCK_SIDE)) for tile in tiles(new.shape) if tile.intersection(filled).size]
+    if not jobs:
+        return None
     ours, theirs = samples = np.hstack(measure_pairs("brightness", new, old, _paired_means, jobs)).astype(np.float64)
     if len(ours) < _LEAST_SAMPLES or not samples.std(axis=1).all():
         return None
@@ -47,26 +54,48 @@ def _paired_means(new: np.ndarray, old: np.ndarray, factor: int) -> np.ndarray:
     return means[:, np.isfinite(means).all(axis=0)]
 
 
-def blended(
-    mosaic: Mosaic, new: da.Array, window: Window, stamp: tuple[int, int], feather: int
-) -> Iterator[tuple[str, Window, np.ndarray]]:
-    """Computes, a few chunks at a time: each layer of each chunk that changes. `stamp` is the source and the date.
+class Laying(NamedTuple):
+    """A scene's bands, its number and date, and the width of its seam."""
+
+    bands: list[str]
+    number: int
+    date: int
+    feather: int
+
+
+def lay_in(update: Update, new: da.Array, window: Window, laying: Laying) -> int:
+    """Computes. Workers blend and store the chunks that change, whose number is returned.
 
     `new` has the mosaic's bands over `window`, whose edges are those of chunks.
     """
-    names, around = [*mosaic.content["bands"], SOURCE, DATE], grown(window, BLOCK_SIDE)
-    # The marks are whole numbers that float64 holds exactly, and so ride with the bands.
-    old = da.stack([mosaic.pixels(name, around).astype(np.float64) for name in names]).rechunk({0: -1}, method="tasks")
-    new, chunks = new.rechunk({0: -1}, method="tasks"), tiles(window.shape, CHUNK)
-    for first in range(0, len(chunks), _CHUNKS_AT_ONCE):
-        batch = chunks[first : first + _CHUNKS_AT_ONCE]
-        frames = [grown(tile, feather) for tile in batch]
-        jobs = [(frame, Window(*(edge + BLOCK_SIDE for edge in frame)), (stamp, feather)) for frame in frames]
-        for tile, layers in zip(batch, measure_pairs("blend", new, old, _blend, jobs), strict=True):
-            place = Window(
-                tile.top + window.top, tile.bottom + window.top, tile.left + window.left, tile.right + window.left
-            )
-            yield from ((name, place, values) for name, values in zip(names, layers, strict=False))
+    new, visits, changed = new.rechunk({0: -1}, method="tasks"), [], 0
+    for tile in tiles(window.shape):
+        work = partial(_lay_tile, update.start, tile.moved(window.top, window.left), laying)
+        visits.append(Visit(work, [(new, grown(tile, laying.feather))], tile))
+    with closing(visited("blend", visits)) as results:
+        for _, (count, patch) in results:
+            if count:
+                update.add(patch)
+                changed += count
+    return changed
+
+
+def _lay_tile(start: bytes, tile: Window, laying: Laying, new: np.ndarray) -> tuple[int, bytes]:
+    fresh, frame = np.isfinite(new).all(axis=0), grown(tile, laying.feather)
+    if not fresh[tile.within(frame)].any():
+        return 0, b""
+    patch, changed = Patch(start), 0
+    sources, dates = patch.read(SOURCE, frame), patch.read(DATE, frame)
+    for chunk in (part.moved(tile.top, tile.left) for part in tiles(tile.shape, CHUNK)):
+        own, around = chunk.within(frame), grown(chunk, laying.feather).within(frame)
+        if not (share := _share(fresh[around], sources[around], dates[around], laying)).any():
+            continue
+        for name, values in zip(laying.bands, new[own], strict=True):
+            patch.write(name, chunk, values if (share == 1).all() else _mixed(values, patch.read(name, chunk), share))
+        patch.write(SOURCE, chunk, np.where(share > 0.5, laying.number, sources[own]))
+        patch.write(DATE, chunk, np.where(share > 0.5, laying.date, dates[own]))
+        changed += 1
+    return changed, patch.finished()
 
 
 def _depth(valid: np.ndarray, feather: int) -> np.ndarray:
@@ -76,25 +105,17 @@ def _depth(valid: np.ndarray, feather: int) -> np.ndarray:
     return np.asarray(np.minimum(ndimage.distance_transform_edt(valid) / feather, 1), np.float32)
 
 
-def _blend(new: np.ndarray, old: np.ndarray, job: tuple[tuple[int, float], int]) -> list[np.ndarray]:
-    (number, date), feather = job
-    inner, fresh = np.s_[..., feather:-feather, feather:-feather], np.isfinite(new).all(axis=0)
-    if not fresh[inner].any():
-        return []
-    bands, (sources, dates) = old[:-2][inner], old[-2:][inner]
-    ours = _depth(fresh, feather)[inner]
+def _share(fresh: np.ndarray, sources: np.ndarray, dates: np.ndarray, laying: Laying) -> np.ndarray:
+    """The scene's weight in a chunk, from layers that reach a seam's width beyond it."""
+    inner = np.s_[laying.feather : -laying.feather, laying.feather : -laying.feather]
     # What is later than the scene stays on top, and the rest goes under it. Each fades out towards its own edge.
-    later = (old[-2] > 0) & (old[-1] > date) & (date != NO_DATE)
-    above, below = _depth(later, feather)[inner], _depth((old[-2] > 0), feather)[inner]
+    later = (sources > 0) & (dates > laying.date) & (laying.date != NO_DATE)
+    ours, above, below = (_depth(valid, laying.feather)[inner] for valid in (fresh, later, sources > 0))
     mine = ours * (1 - above)
     theirs = np.where(above > 0, above, below * (1 - ours))
-    share = np.where(mine > 0, mine / np.maximum(mine + theirs, 1e-9), 0)
-    if not share.any():
-        return []
-    mixed = np.where(share == 0, bands, np.where(share == 1, new[inner], bands + share * (new[inner] - bands)))
-    taken = share > 0.5
-    return [
-        *mixed.astype(np.float32),
-        np.where(taken, number, sources).astype(np.uint32),
-        np.where(taken, date, dates).astype(np.int32),
-    ]
+    return np.where(mine > 0, mine / np.maximum(mine + theirs, 1e-9), 0)
+
+
+def _mixed(new: np.ndarray, old: np.ndarray, share: np.ndarray) -> np.ndarray:
+    between = old + share * np.subtract(new, old, dtype=np.float64)
+    return np.where(share == 0, old, np.where(share == 1, new, between)).astype(np.float32)

@@ -27,7 +27,7 @@ from geonorm_dask.io.files import is_mosaic
 from geonorm_dask.io.formats.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic
 from geonorm_dask.io.remote.location import local_path
 from geonorm_dask.io.writers.staging import check_destination, staged
-from geonorm_dask.registration.mosaics.blending import blended, match_brightness
+from geonorm_dask.registration.mosaics.blending import Laying, lay_in, match_brightness
 from geonorm_dask.registration.scenes.measuring import NoOverlap
 from geonorm_dask.registration.scenes.models import MODELS
 from geonorm_dask.registration.scenes.registering import measurable, register
@@ -193,11 +193,11 @@ def _add(mosaic: Mosaic, bands: dict[str, xr.DataArray], record: Content, settin
         mosaic.grid.part(window.top, window.left, window.shape).coordinates(),
         ("y", "x"),
     )
-    planes, levels = [], {}
+    planes, levels, filled = [], {}, (mosaic.extent or covered).moved(-window.top, -window.left)
     for name, band in bands.items():
         pixels = lazy_pixels(place(band, like)).astype(np.float32)
         levels[name] = (
-            match_brightness(pixels, mosaic.pixels(name, window)) if settings.brightness and summary else None
+            match_brightness(pixels, mosaic.pixels(name, window), filled) if settings.brightness and summary else None
         )
         planes.append(pixels * np.float32(found[0]) + np.float32(found[1]) if (found := levels[name]) else pixels)
     record = {
@@ -209,11 +209,10 @@ def _add(mosaic: Mosaic, bands: dict[str, xr.DataArray], record: Content, settin
     before = mosaic.extent or covered
     extent = [f(ours, theirs) for f, ours, theirs in zip((min, max, min, max), before, covered, strict=True)]
     day = NO_DATE if record["time"] is None else (date.fromisoformat(record["time"][:10]) - date(1970, 1, 1)).days
-    blocks = blended(mosaic, da.stack(planes), window, (record["number"], day), settings.feather)
-    written = mosaic.commit(
-        blocks, {**mosaic.content, "extent": extent, "scenes": [*scenes, record]}, f"Add scene {record['number']}"
-    )
-    return {**record, "status": "added", "chunks": written // (len(names) + 2)}
+    content = {**mosaic.content, "extent": extent, "scenes": [*scenes, record]}
+    with mosaic.updating(content, f"Add scene {record['number']}") as update:
+        chunks = lay_in(update, da.stack(planes), window, Laying(names, record["number"], day, settings.feather))
+    return {**record, "status": "added", "chunks": chunks}
 
 
 def _in_order(bands: dict[str, xr.DataArray], names: list[str]) -> dict[str, xr.DataArray]:
