@@ -3,14 +3,18 @@
 The scheduler and two workers have processes of their own, and their idle use is taken off.
 """
 
+import shutil
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from distributed import Client, SubprocessCluster
 
 import geonorm_dask as gn
+from benchmarks.coregister_speed import strip
+from benchmarks.register_speed import stored_pair
 from benchmarks.scenes import enlarged_disk, scratch
 
 BOUNDS = (-135, -60, -15, 60)
@@ -62,9 +66,47 @@ def normalize(source, path):
     gn.save(gn.normalize(gn.open(source)), path, overwrite=True)
 
 
+def coregister(source, path):
+    image = gn.open(source)
+    gn.save(gn.coregister(image, "green").apply(image), path, overwrite=True)
+
+
+def register(pair, path):
+    moving, reference = map(gn.open, pair)
+    gn.save(gn.register(moving, reference).apply(moving), path, overwrite=True)
+
+
+def mosaic(pair, path):
+    shutil.rmtree(path, ignore_errors=True)
+    for source in pair[::-1]:
+        gn.update_mosaic(path, gn.open(source), accuracy=5)
+
+
+def disks(folder):
+    return enlarged_disk(folder, 1), enlarged_disk(folder, 6), 35 * 2712**2
+
+
+def strips(folder, shape=(27_800, 12_000)):
+    paths = Path(folder, "small.zarr"), Path(folder, "strip.zarr")
+    for path, size in zip(paths, ((1500, 1500), shape), strict=True):
+        gn.save(strip(*size), path)
+    return *paths, shape[0] * shape[1] - 1500**2
+
+
+def pairs(folder, side=9500):
+    return stored_pair(Path(folder), 1500), stored_pair(Path(folder), side), side**2 - 1500**2
+
+
+CASES = {
+    disks: {"warp.tif": warp, "normalize.tif": normalize, "normalize.zarr": normalize},
+    strips: {"coregister.zarr": coregister},
+    pairs: {"register.zarr": register, "mosaic": mosaic},
+}
+
 if __name__ == "__main__":
     with scratch() as folder, cluster() as running, Client(running) as client:
-        disks = enlarged_disk(folder, 1), enlarged_disk(folder, 6)
-        for step, name in ((warp, "warp.tif"), (normalize, "normalize.tif"), (normalize, "normalize.zarr")):
-            if name in sys.argv or len(sys.argv) == 1:
-                compare(client, name, lambda disk: step(disk, Path(folder, name)), *disks, 35 * 2712**2)  # noqa: B023
+        for make, steps in CASES.items():
+            if names := [name for name in steps if name in sys.argv or len(sys.argv) == 1]:
+                inputs = make(folder)
+                for name in names:
+                    compare(client, name, partial(steps[name], path=Path(folder, name)), *inputs)

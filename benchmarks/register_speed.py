@@ -29,7 +29,8 @@ def cpu_seconds(command):
     return min(found)
 
 
-def memory(folder, side):
+def stored_pair(folder, side):
+    """The paths of an image and its reference."""
     bands = strip(side, side)
     for name, shift in (("green", 0), ("red", 2500)):
         # The pattern repeats, so the georeferencing must be nearly right.
@@ -37,8 +38,13 @@ def memory(folder, side):
         image = on_grid(
             pixels, "EPSG:32633", (shift / 7, shift, shift / 7 + 10 * side, shift + 10 * side)
         ).assign_attrs(_FillValue=65535)
-        gn.save(image, folder / f"{name}.zarr", overwrite=True)
-    command = ["register", folder / "red.zarr", "--reference", folder / "green.zarr", "-o", folder / "out.zarr"]
+        gn.save(image, folder / f"{name}{side}.zarr", overwrite=True)
+    return folder / f"red{side}.zarr", folder / f"green{side}.zarr"
+
+
+def memory(folder, side):
+    moving, reference = stored_pair(folder, side)
+    command = ["register", moving, "--reference", reference, "-o", folder / "out.zarr"]
     seconds, peak = run_measured([*GEONORM, *command, "--overwrite", "--quiet"])
     print(f"{side} x {side}: {seconds:.0f} s, {peak / 1e9:.2f} GB")
 
