@@ -8,11 +8,10 @@ COPY geonorm_dask /source/geonorm_dask
 RUN pip install --no-cache-dir "/source[http,s3,satpy]" && rm -rf /source
 
 COPY cluster/dask.yaml /etc/dask/geonorm.yaml
-COPY cluster/warm_up.py /opt/warm_up.py
 RUN useradd --create-home --uid 10001 geonorm && install --directory --owner geonorm /data
 USER 10001
 ENV NUMBA_CACHE_DIR=/home/geonorm/kernels GEONORM_CACHE=/home/geonorm/landmarks MPLCONFIGDIR=/tmp/matplotlib
 # The kernels are compiled for this machine's processor. On another kind, each container compiles them once.
-RUN python /opt/warm_up.py
+RUN geonorm warm-up
 WORKDIR /data
 CMD ["geonorm", "--help"]

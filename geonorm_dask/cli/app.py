@@ -21,7 +21,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     *(disks.demo, images.info, disks.normalize, disks.navigate, disks.history, images.warp, images.locate),
     *(images.preview, radiometry.destripe, radiometry.thermal, registration.coregister, radiometry.colorize),
     *(registration.register, restoration.deblur, restoration.fuse, raw.assemble, raw.instrument, raw.simulate),
-    *(calibration.orbit, calibration.attitude, insar.unwrap),
+    *(calibration.orbit, calibration.attitude, insar.unwrap, disks.warm_up),
 )
 _FAMILIES: dict[str, tuple[str, list[Callable[..., None]]]] = {
     "calibrate": ("Write a better instrument file.", [calibration.encoder, calibration.grid, calibration.flight]),

@@ -51,7 +51,7 @@ _Recipe = Annotated[
 
 def demo(run: Writing, folder: flag.Folder = Path("demo-output")) -> None:
     """Simulate a mispointed raw acquisition, normalise it, and compare with the truth. Needs no data."""
-    with run.working():
+    with run.working(ahead=True):
         from geonorm_dask.service.demo import run_demo
 
         result = run_demo(folder, run.overwrite, run.progress)
@@ -60,6 +60,13 @@ def demo(run: Writing, folder: flag.Folder = Path("demo-output")) -> None:
             f"{result['error_after_pixels']:.3f} px after (RMS over the disk)\nWrote {', '.join(result['outputs'])}"
         )
         run.tell(result, text)
+
+
+def warm_up(run: Annotated[Run, "scheduler", "quiet", "debug"]) -> None:
+    """Compile the usual kernels now, here and on a scheduler's workers, so that no job waits for them."""
+    with run.working():
+        gn.service.warm_up()
+        run.tell({}, "The kernels are compiled.")
 
 
 def normalize(
@@ -82,7 +89,7 @@ def normalize(
     given = {**vars(viewpoint), **vars(reading), **vars(navigating), **vars(grid)}
     given |= {"bands": split_bands(reading.bands), "temperature": readings(navigating.temperature)}
     given |= {"instrument": instrument, "orbit": orbit, "attitude": attitude}
-    with run.working(inputs, [output]):
+    with run.working(inputs, [output], ahead=True):
         from geonorm_dask.service.settings import Settings
 
         # The flags have been checked, and each step says best what else is wrong with them.

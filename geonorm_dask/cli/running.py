@@ -16,6 +16,7 @@ import typer
 
 import geonorm_dask as gn
 from geonorm_dask.cli import options as flag
+from geonorm_dask.cli.process import attending
 from geonorm_dask.core.cluster import connect
 from geonorm_dask.core.errors import GeonormWarning, explained
 from geonorm_dask.core.installation import diagnosis
@@ -47,11 +48,16 @@ class Run:
 
     @contextmanager
     def working(
-        self, inputs: Sequence[str] = (), images: Sequence[Path | str | None] = (), others: Outputs = ()
+        self,
+        inputs: Sequence[str] = (),
+        images: Sequence[Path | str | None] = (),
+        others: Outputs = (),
+        ahead: bool = False,
     ) -> Iterator[None]:
         """Check the outputs, start the cluster, and turn a failure into one message and exit status 1.
 
-        `others` are the outputs that are not images, each with its possible extensions.
+        `others` are the outputs that are not images, each with its possible extensions. `ahead` is for
+        commands that will match landmarks and then warp, and so gain by compiling those kernels in a second process.
         """
         if self.scheduler is not None and self.workers is not None:
             raise typer.BadParameter("--workers starts a local cluster, so it cannot go with --scheduler.")
@@ -59,7 +65,12 @@ class Run:
             # A batch system's SIGTERM then unwinds like Ctrl-C, and partial output is removed.
             signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
         try:
-            with _plain_warnings(self.debug), self._writing(images, others), connect(self.scheduler, self.workers):
+            with (
+                _plain_warnings(self.debug),
+                self._writing(images, others),
+                connect(self.scheduler, self.workers),
+                attending(self.quiet, ahead),
+            ):
                 yield
         except Exception as error:
             if self.debug:

@@ -1,8 +1,9 @@
 """Choosing where the work runs: threads, a local cluster, or a scheduler's address."""
 
 import logging
+import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from geonorm_dask.core.errors import GeonormError
@@ -19,6 +20,7 @@ _FIRST_WORKER_SECONDS = 600
 _ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
 _MUST_MATCH = ["geonorm_dask", "dask", "distributed"]
+_lock, _users, _setting = threading.Lock(), [0], ExitStack()
 
 
 @contextmanager
@@ -83,3 +85,24 @@ def stage(name: str) -> AbstractContextManager[object]:
     from distributed import span
 
     return span(f"geonorm {name}")
+
+
+@contextmanager
+def in_thread() -> Iterator[None]:
+    """Compute in the calling thread, as a task must.
+
+    Dask's settings are the whole process's, so the last of a worker's threads to leave restores them.
+    """
+    import dask
+
+    with _lock:
+        _users[0] += 1
+        if _users[0] == 1:
+            _setting.enter_context(dask.config.set(scheduler="sync"))
+    try:
+        yield
+    finally:
+        with _lock:
+            _users[0] -= 1
+            if not _users[0]:
+                _setting.close()

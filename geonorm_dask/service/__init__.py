@@ -9,8 +9,9 @@ if TYPE_CHECKING:
     from geonorm_dask.service.campaigns.status import CampaignStatus, campaign_status
     from geonorm_dask.service.normalizing import normalize
     from geonorm_dask.service.previews import Preview, preview
+    from geonorm_dask.service.warming import warm_up
 
-__all__ = ["CampaignStatus", "Preview", "campaign_status", "normalize", "preview", "run_campaign"]
+__all__ = ["CampaignStatus", "Preview", "campaign_status", "normalize", "preview", "run_campaign", "warm_up"]
 
 __getattr__, __dir__ = _lazy_exports(
     __name__,
@@ -20,4 +21,5 @@ __getattr__, __dir__ = _lazy_exports(
     normalize="normalizing",
     Preview="previews",
     preview="previews",
+    warm_up="warming",
 )

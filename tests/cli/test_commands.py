@@ -44,6 +44,7 @@ def test_threads_workers_and_a_scheduler_write_the_same_map(picture, tmp_path, c
             "limb",
             "-o",
             tmp_path / f"{name}.tif",
+            "--quiet",
             *flags,
         ]
         done = subprocess.run(

@@ -20,6 +20,8 @@ Key = str | tuple[str | int, ...]
 Graph = Mapping[Any, Task]
 
 CPU_COUNT: int = find("CPU_COUNT", "dask.system") or os.cpu_count() or 1
+#: The scheduler that arrays have by default.
+THREADS = threaded.get
 _get_scheduler = find("get_scheduler", "dask.base")
 _convert_legacy_graph = find("convert_legacy_graph", "dask._task_spec")
 _finalize = find("finalize", "dask.array.core")

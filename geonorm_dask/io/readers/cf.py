@@ -25,7 +25,6 @@ from geonorm_dask.core.types import BandKey, ChunkSize
 from geonorm_dask.geometry.grids.axes import axis_values
 from geonorm_dask.geometry.metadata import in_own_terms
 from geonorm_dask.io.files import File
-from geonorm_dask.io.files import is_zarr as is_zarr
 from geonorm_dask.io.formats import raw_layout
 from geonorm_dask.io.formats.attributes import FORMAT_VERSION, VERSION_KEY
 from geonorm_dask.io.readers.cf_groups import ORIGIN, with_shared_coordinates

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -150,7 +151,7 @@ def warn_of_collar(image: Image, name: str) -> None:
     if declared or on_disk or not is_measurement(band) or min(band.shape[-2:]) < 2 * _STRIP[1]:
         return
     pixels = lazy_pixels(band)[(0,) * (band.ndim - 3)][:3] if band.ndim > 2 else lazy_pixels(band)[None]
-    *corners, middle = da.compute(*_patches(pixels), scheduler="synchronous")
+    *corners, middle = da.compute(*_patches(pixels), scheduler=dask.get)
     scale, offset = stored.get("scale_factor", 1), stored.get("add_offset", 0)
     numbers = [(value - offset) / scale for value in map(_flat_value, corners) if value is not None]
     numbers = [number if dtype.kind == "f" else round(number) for number in numbers]

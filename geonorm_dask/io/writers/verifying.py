@@ -12,9 +12,7 @@ from itertools import pairwise, product
 from pathlib import Path
 from xml.etree import ElementTree
 
-import netCDF4
 import rasterio
-import zarr
 from rasterio.io import DatasetReader
 
 from geonorm_dask.core.upstream.xarray import netcdf_lock
@@ -96,6 +94,8 @@ def _verify_jpeg(path: Path) -> None:
 
 def _verify_netcdf(path: Path) -> None:
     """HDF5 reports its failed writes, and refuses to open a file that is shorter than its header says."""
+    import netCDF4  # as slow to load as Zarr, and a raster needs neither
+
     with netcdf_lock(), netCDF4.Dataset(path) as file:
         file.set_auto_maskandscale(False)
         groups = [file]
@@ -108,6 +108,8 @@ def _verify_netcdf(path: Path) -> None:
 
 def _verify_zarr(path: Path) -> None:
     """Zarr reports its failed writes, and a chunk of nothing but nodata has no file, so a sample will do."""
+    import zarr
+
     listed = json.loads((path / ".zmetadata").read_bytes())["metadata"]
     for name in listed:
         json.loads((path / name).read_bytes())

@@ -1,14 +1,10 @@
 """One frame from its files to its output. This is what runs on a worker."""
 
-import threading
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping
 from typing import NamedTuple
 
-import dask
-
-from geonorm_dask.core.cluster import stage
+from geonorm_dask.core.cluster import in_thread, stage
 from geonorm_dask.core.errors import GeonormError, collected_warnings, explained
 from geonorm_dask.core.images import Image
 from geonorm_dask.core.types import Content
@@ -78,24 +74,5 @@ def _quick_look(image: Image) -> bytes:
 
 def process_alone(frame: Frame, recipe: Recipe, history: Snapshot | None) -> Outcome:
     """The same within one task, whose own graphs stay in its thread."""
-    with _in_thread():
+    with in_thread():
         return process_frame(frame, recipe, history)
-
-
-_lock, _users, _setting = threading.Lock(), [0], ExitStack()
-
-
-@contextmanager
-def _in_thread() -> Iterator[None]:
-    """Dask's settings are the whole process's, so the last of a worker's threads to leave restores them."""
-    with _lock:
-        _users[0] += 1
-        if _users[0] == 1:
-            _setting.enter_context(dask.config.set(scheduler="sync"))
-    try:
-        yield
-    finally:
-        with _lock:
-            _users[0] -= 1
-            if not _users[0]:
-                _setting.close()
