@@ -38,30 +38,33 @@ class Gaps:
         return cls(runs[np.argsort(runs[:, 0], kind="stable")])
 
     def part(self, window: Window) -> "Gaps":
+        if not len(self.runs):
+            return self
         runs = self.runs[slice(*np.searchsorted(self.runs[:, 0], np.array(window[:2], np.int32)))]
         return Gaps(runs[(runs[:, 1] < window.right) & (runs[:, 2] > window.left)])
 
     def mask(self, window: Window) -> np.ndarray:
         mask = np.zeros(window.shape, bool)
-        for row, start, stop in (self.part(window).runs - (window.top, window.left, window.left)).tolist():
-            mask[row, max(start, 0) : stop] = True
+        for row, start, stop in self.part(window).runs.tolist():
+            mask[row - window.top, max(start - window.left, 0) : stop - window.left] = True
         return mask
 
 
 class Verdicts(NamedTuple):
     """On a window. A tally holds, for each line or column of steps, how many are long and how many there are."""
 
-    placed: np.ndarray  # whether a pixel is a corner of a quadrilateral that can be drawn
+    placed: np.ndarray  # whether a held pixel is a corner of a quadrilateral that can be drawn
     strays: int
     runs: np.ndarray
     line_tally: np.ndarray
     column_tally: np.ndarray
 
 
-def judge(longitude: np.ndarray, latitude: np.ndarray, held: Window, own: Window) -> Verdicts:
-    """The arrays hold `held`, which is `own` and its halo. Its last line and column begin no quadrilaterals."""
-    dtype = np.result_type(longitude, latitude, np.float32)
-    x, y = (np.require(part, dtype, ["C", "W"]) for part in (longitude, latitude))
+def judge(x: np.ndarray, y: np.ndarray, held: Window, own: Window) -> Verdicts:
+    """The longitudes and latitudes hold `held`, which is `own` and its halo.
+
+    The last line and column of `own` begin no quadrilaterals.
+    """
     steps, valid = _steps(x, y)
     sample = steps[:, :: max(len(x) // _SAMPLED_LINES, 1) | 1, ::3]
     usual = max((float(np.median(part[part > 0])) for part in sample if (part > 0).any()), default=np.inf)
@@ -81,7 +84,7 @@ def judge(longitude: np.ndarray, latitude: np.ndarray, held: Window, own: Window
         strays = int(lost.sum()) if (lost & suspects[counted]).any() else 0
     *tallies, runs = _sum_up(steps, grades, broken, (inner[1].start, inner[1].stop, inner[2].start, inner[2].stop))
     origin = np.array([held.top, held.left, held.left])
-    return Verdicts(placed[own.within(held)], strays, runs + origin, *tallies)
+    return Verdicts(placed, strays, runs + origin, *tallies)
 
 
 def lost_lines(tally: np.ndarray) -> np.ndarray:
@@ -137,58 +140,107 @@ def _steps(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _grades(steps: np.ndarray, longest: float) -> np.ndarray:
-    _, height, width = steps.shape
-    grades, padded = np.empty(steps.shape, np.uint8), np.full(width + 2, np.nan, np.float32)
-    nothing = np.full(width, np.nan, np.float32)
-    for i in range(height):
-        above, below = steps[0, i - 1] if i else nothing, steps[0, min(i + 1, height - 1)]
-        for j in range(width if _suspect(above, steps[0, i], below, longest, grades[0, i]) else 0):
-            if grades[0, i, j]:
-                grades[0, i, j] = _grade(steps[0, :, j], i, longest)
-        for j in range(width):
-            padded[j + 1] = steps[1, i, j]
-        for j in range(width if _suspect(padded, steps[1, i], padded[2:], longest, grades[1, i]) else 0):
-            if grades[1, i, j]:
-                grades[1, i, j] = _grade(steps[1, i], j, longest)
+    width = steps.shape[2]
+    grades, counts = np.zeros(steps.shape, np.uint8), np.empty((4, width), np.int32)
+    padded, nothing = np.full(width + 2 * _REACH, np.nan, np.float32), np.full(width, np.nan, np.float32)
+    _grade_down(steps[0], nothing, np.float32(longest), counts, grades[0])
+    _grade_across(steps[1], padded, np.float32(longest), counts, grades[1])
     return grades
 
 
 @helper
-def _suspect(before: np.ndarray, steps: np.ndarray, after: np.ndarray, longest: float, marks: np.ndarray) -> bool:
-    """Mark the few steps that deserve a closer look, and return whether there are any."""
-    found, factor, limit = False, np.float32(_LONG_STEP**2), np.float32(longest)
+def _grade_down(
+    steps: np.ndarray, nothing: np.ndarray, longest: np.float32, counts: np.ndarray, grades: np.ndarray
+) -> None:
+    for i in range(len(steps) - 1):
+        above = steps[i - 1] if i else nothing
+        if _suspect(above, steps[i], steps[i + 1], longest, counts):
+            for k in range(max(i - _REACH, 0), min(i + _REACH + 1, len(steps))):
+                if k != i:
+                    _compare(steps[i], steps[k], counts)
+            _grade(above, steps[i], steps[i + 1], longest, counts, grades[i])
+
+
+@helper
+def _grade_across(
+    steps: np.ndarray, padded: np.ndarray, longest: np.float32, counts: np.ndarray, grades: np.ndarray
+) -> None:
+    before, middle, after = padded[_REACH - 1 :], padded[_REACH:], padded[_REACH + 1 :]
+    for i in range(len(steps)):
+        for j in range(steps.shape[1]):
+            middle[j] = steps[i, j]
+        if _suspect(before, steps[i], after, longest, counts):
+            for k in range(2 * _REACH + 1):
+                if k != _REACH:
+                    _compare(steps[i], padded[k:], counts)
+            _grade(before, steps[i], after, longest, counts, grades[i])
+
+
+@inlined
+def _stands_out(before: np.float32, step: np.float32, after: np.float32) -> tuple[np.bool_, np.bool_]:
+    """Whether a step is far longer than either neighbour, and whether it is longer than both."""
+    far, long = np.float32(_BEYOND_NEARLY_ALL**2), np.float32(_LONG_STEP**2)
+    return (step > far * before) | (step > far * after), (step > long * before) & (step > long * after)
+
+
+@helper
+def _suspect(before: np.ndarray, steps: np.ndarray, after: np.ndarray, longest: np.float32, counts: np.ndarray) -> bool:
+    """Whether a row of steps deserves a closer look, for which the `counts` are then cleared."""
+    found = False
     for j in range(len(steps)):
-        odd = (steps[j] > factor * before[j]) | (steps[j] > factor * after[j]) | (steps[j] > limit)
-        marks[j] = odd
-        found |= odd
+        sudden, long = _stands_out(before[j], steps[j], after[j])
+        found |= bool(sudden | long | (steps[j] > longest))
+    for k in range(len(counts) if found else 0):
+        for j in range(len(steps)):
+            counts[k, j] = 0
     return found
 
 
 @helper
-def _grade(steps: np.ndarray, at: int, longest: float) -> int:
-    step, count, near_long, near_jump, near_far = steps[at], 0, 0, 0, 0
-    before, after = steps[at - 1] if at else np.nan, steps[at + 1] if at + 1 < len(steps) else np.nan
-    sudden = step > _BEYOND_NEARLY_ALL**2 * before or step > _BEYOND_NEARLY_ALL**2 * after
-    long = step > _LONG_STEP**2 * before and step > _LONG_STEP**2 * after
-    if step > longest or not (sudden or long):
-        return _JUMP if step > longest else _EVEN
-    for k in range(max(at - _REACH, 0), min(at + _REACH + 1, len(steps))):
-        other = steps[k] if k != at else 0.0
-        count += other > 0  # repeated coordinates say nothing about a pixel's size
-        near_long += other * _LONG_STEP**2 >= step
-        near_jump += other * _BEYOND_NEARLY_ALL**2 >= step
-        near_far += other * _BEYOND_MOST**2 >= step
-    spared = min(count // 3, 2)
-    if count and sudden and (near_jump <= spared or 2 * near_far < count):
-        return _JUMP
-    return _LONG if count and long and near_long <= spared else _EVEN
+def _compare(steps: np.ndarray, others: np.ndarray, counts: np.ndarray) -> None:
+    """Count the other steps, and those that each of the three factors would make as long."""
+    for j in range(len(steps)):
+        step, other = steps[j], others[j]
+        counts[0, j] += other > 0  # repeated coordinates say nothing about a pixel's size
+        counts[1, j] += other * np.float32(_LONG_STEP**2) >= step
+        counts[2, j] += other * np.float32(_BEYOND_NEARLY_ALL**2) >= step
+        counts[3, j] += other * np.float32(_BEYOND_MOST**2) >= step
+
+
+@helper
+def _grade(
+    before: np.ndarray,
+    steps: np.ndarray,
+    after: np.ndarray,
+    longest: np.float32,
+    counts: np.ndarray,
+    grades: np.ndarray,
+) -> None:
+    for j in range(len(steps)):
+        count, near_long, near_jump, near_far = counts[0, j], counts[1, j], counts[2, j], counts[3, j]
+        (sudden, long), spared = _stands_out(before[j], steps[j], after[j]), (count >= 3) + (count >= 6)
+        jump = (steps[j] > longest) | ((count > 0) & sudden & ((near_jump <= spared) | (2 * near_far < count)))
+        grades[j] = _JUMP if jump else _LONG if (count > 0) & long & (near_long <= spared) else _EVEN
 
 
 @kernel
 def _quadrilaterals(x: np.ndarray, y: np.ndarray, valid: np.ndarray, grades: np.ndarray) -> tuple[np.ndarray, ...]:
     """Which are broken, and which pixels are corners of a whole one that has an area."""
     broken, placed = np.zeros(x.shape, np.bool_), np.zeros(x.shape, np.bool_)
-    whole = np.zeros(x.shape[1] + 1, np.bool_)
+    _mark(x, y, valid, grades, np.zeros(x.shape[1] + 1, np.bool_), broken, placed)
+    return broken, placed
+
+
+@helper
+def _mark(
+    x: np.ndarray,
+    y: np.ndarray,
+    valid: np.ndarray,
+    grades: np.ndarray,
+    whole: np.ndarray,
+    broken: np.ndarray,
+    placed: np.ndarray,
+) -> None:
     for i in range(len(x) - 1):
         x0, x1, y0, y1, above, below = x[i], x[i + 1], y[i], y[i + 1], valid[i], valid[i + 1]
         down, top, bottom, cut = grades[0, i], grades[1, i], grades[1, i + 1], broken[i]
@@ -204,7 +256,6 @@ def _quadrilaterals(x: np.ndarray, y: np.ndarray, valid: np.ndarray, grades: np.
         for row in (placed[i], placed[i + 1]):
             for j in range(len(row)):
                 row[j] |= whole[j] | whole[j + 1]
-    return broken, placed
 
 
 @kernel

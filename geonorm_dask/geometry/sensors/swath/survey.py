@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import Task
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from geonorm_dask.core.blocks import Window, WindowReader, compute_keys, grown
 from geonorm_dask.core.compiling import helper, kernel
@@ -26,7 +26,7 @@ CELL = 32
 WIDEST_JOIN = 3.0
 _PART = 32 * CELL
 _LONGEST_SCAN = 64
-_SAMPLED_COLUMNS = 8
+_SAMPLED_COLUMNS, _NEIGHBOURS = 8, 200
 # A cell that spans half the longitudes holds a pole if it comes this far north or south, and otherwise a gap.
 _POLAR = 75
 # A grid with this many pixels for each measurement, and this many in all, is probably not what was meant.
@@ -97,29 +97,47 @@ class _Part(NamedTuple):
     column_tally: np.ndarray
 
 
+class _Findings(NamedTuple):
+    strays: int
+    boxes: np.ndarray
+    neighbours: Pair
+    scan_length: int
+    first_scan: int
+    gaps: Gaps
+    placed: int
+
+
 def survey_swath(swath: "Swath") -> SwathSurvey:
-    """Computes, if the coordinates are lazy. It keeps a few numbers for each thousand pixels, and for each gap."""
-    parts = _survey_parts(swath)
+    """Computes, if the coordinates are lazy. Only a few numbers for each thousand pixels and each gap come back."""
+    graph, keys = _part_tasks(swath)
+    name, parts = f"survey-{uuid.uuid4().hex}", List(*(List(*map(TaskRef, row)) for row in keys))
+    graph[name] = Task(name, _join_parts, parts, DataNode(None, swath.shape), swath.scan_length)
+    (found,) = compute_keys(graph, [name])
+    if found.strays:
+        warn(
+            f"{found.strays:,} of the swath's pixels are left out for stray coordinates: a fill value such as -999, or "
+            "a place far from their neighbours, such as (0, 0). Set those coordinates to NaN to silence this."
+        )
+    return SwathSurvey(swath, *found[1:])
+
+
+def _join_parts(parts: list[list[_Part]], shape: tuple[int, int], scan_length: int | None) -> _Findings:
     every = [part for row in parts for part in row]
     boxes = np.concatenate([np.concatenate([part.boxes for part in row], axis=1) for row in parts])
     pieces = [np.concatenate([part.tracks for part in row], axis=-1) for row in parts]
-    tracks = np.concatenate([*(piece[:, :, :-1] for piece in pieces[:-1]), pieces[-1]], axis=2)
+    tracks = np.concatenate([*(piece[:, :, :-1] for piece in pieces[:-1]), pieces[-1]], axis=2, dtype=float)
     neighbours = _neighbours(tracks)
-    if strays := sum(part.strays for part in every):
-        warn(
-            f"{strays:,} of the swath's pixels are left out for stray coordinates: a fill value such as -999, or a "
-            "place far from their neighbours, such as (0, 0). Set those coordinates to NaN to silence this."
-        )
     lines = lost_lines(np.hstack([sum(part.line_tally for part in row) for row in parts]))
     columns = lost_lines(np.hstack([sum(part.column_tally for part in side) for side in zip(*parts, strict=True)]))
-    length, first = _scans(tracks[:, 0], swath.scan_length, lines)
+    length, first = _scans(tracks[:, 0], scan_length, lines)
     if length:  # scans need not abut exactly
         lines = lines[(lines + 1 - first) % length != 0]
-    gaps = Gaps.of([*(part.runs for part in every), runs_along(lines, columns, swath.shape)])
-    return SwathSurvey(swath, boxes, neighbours, length, first, gaps, sum(part.placed for part in every))
+    gaps = Gaps.of([*(part.runs for part in every), runs_along(lines, columns, shape)])
+    strays, placed = sum(part.strays for part in every), sum(part.placed for part in every)
+    return _Findings(strays, boxes, neighbours, length, first, gaps, placed)
 
 
-def _survey_parts(swath: "Swath") -> list[list[_Part]]:
+def _part_tasks(swath: "Swath") -> tuple[dict[Hashable, object], list[list[tuple[str, int, int]]]]:
     """The parts are anchored to the swath, so its chunks change nothing."""
     height, width = swath.shape
     readers = WindowReader(swath.longitude), WindowReader(swath.latitude)
@@ -133,71 +151,92 @@ def _survey_parts(swath: "Swath") -> list[list[_Part]]:
             own = Window(top, min(top + _PART + 1, height), key[2], min(key[2] + _PART + 1, width))
             held = grown(own, HALO).intersection(Window.whole(swath.shape))
             graph[key] = Task(key, _survey_part, *(reader.node(held) for reader in readers), held, own)
-    return list(compute_keys(graph, keys))
+    return graph, keys
 
 
 def _survey_part(longitude: np.ndarray, latitude: np.ndarray, held: Window, own: Window) -> _Part:
-    verdicts = judge(longitude, latitude, held, own)
-    placed = verdicts.placed
-    longitude, latitude = longitude[own.within(held)], latitude[own.within(held)]
+    dtype, inner = np.result_type(longitude, latitude, np.float32), own.within(held)
+    x, y = (np.require(part, dtype, ["C", "W"]) for part in (longitude, latitude))
+    verdicts = judge(x, y, held, own)
+    placed = verdicts.placed[inner]
     if not placed.all():
-        longitude, latitude = (np.where(placed, part, np.nan) for part in (longitude, latitude))
-    columns = np.linspace(0, max(longitude.shape[1] - 2, 0), _SAMPLED_COLUMNS).astype(int)
-    tracks = np.array(
-        [[part[:, columns], part[:, (columns + 1).clip(max=own.shape[1] - 1)]] for part in (longitude, latitude)], float
-    )
-    boxes = _boxes(*(np.require(part, np.float32, ["C", "W"]) for part in (longitude, latitude)))
+        x, y = (np.where(verdicts.placed, part, np.nan) for part in (x, y))
+    columns = np.linspace(0, max(own.shape[1] - 2, 0), _SAMPLED_COLUMNS).astype(int)
+    sides = columns, (columns + 1).clip(max=own.shape[1] - 1)
+    tracks = np.array([[part[inner][:, side] for side in sides] for part in (x, y)])
+    x, y = (part[inner[1]].astype(np.float32, copy=False) for part in (x, y))
+    boxes = _boxes(x, y, inner[2].start, inner[2].stop)
     return _Part(boxes, tracks, int(np.count_nonzero(placed[:_PART, :_PART])), *verdicts[1:])
 
 
 @kernel
-def _boxes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-    height, width = longitude.shape
-    boxes = np.full((max(height - 2, 0) // CELL + 1, max(width - 2, 0) // CELL + 1, 4), np.nan)
+def _boxes(longitude: np.ndarray, latitude: np.ndarray, left: int, right: int) -> np.ndarray:
+    """For the cells between two columns."""
+    boxes = np.empty((max(len(longitude) - 2, 0) // CELL + 1, max(right - left - 2, 0) // CELL + 1, 4))
+    ranges = np.empty((4, longitude.shape[1]), np.float32)
     for i in range(boxes.shape[0]):
+        x, y = longitude[i * CELL : (i + 1) * CELL + 1], latitude[i * CELL : (i + 1) * CELL + 1]
+        _column_ranges(x, ranges[0], ranges[1])
+        _column_ranges(y, ranges[2], ranges[3])
         for j in range(boxes.shape[1]):
-            cell = slice(i * CELL, (i + 1) * CELL + 1), slice(j * CELL, (j + 1) * CELL + 1)
-            origin, west, east, south, north = _box(longitude[cell], latitude[cell])
-            if east - west > 170 and max(north, -south) > _POLAR:
-                west, east = -180.0, 180.0
-                south, north = -90.0 if south < -_POLAR else south, 90.0 if north > _POLAR else north
-            if not math.isnan(origin):
-                boxes[i, j, 0], boxes[i, j, 1], boxes[i, j, 2], boxes[i, j, 3] = (
-                    origin + west,
-                    origin + east,
-                    south,
-                    north,
-                )
+            start = left + j * CELL
+            box = _box(x, y, ranges, start, min(start + CELL + 1, right))
+            boxes[i, j, 0], boxes[i, j, 1], boxes[i, j, 2], boxes[i, j, 3] = box
     return boxes
 
 
 @helper
-def _box(longitude: np.ndarray, latitude: np.ndarray) -> tuple[float, float, float, float, float]:
-    """A valid longitude or NaN, how far west and east of it the others reach, and the latitudes' range."""
-    origin = np.float32(np.nan)
-    west, east, south, north, turn = np.float32(0), np.float32(0), np.float32(90), np.float32(-90), np.float32(360)
+def _column_ranges(values: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> None:
+    for j in range(len(lowest)):
+        lowest[j], highest[j] = np.inf, -np.inf
+    for i in range(len(values)):
+        for j in range(len(lowest)):
+            value, low, high = values[i, j], lowest[j], highest[j]
+            lowest[j], highest[j] = value if value < low else low, value if value > high else high
+
+
+@helper
+def _box(
+    longitude: np.ndarray, latitude: np.ndarray, ranges: np.ndarray, start: int, stop: int
+) -> tuple[float, float, float, float]:
+    west, east, south, north = np.inf, -np.inf, np.inf, -np.inf
+    for j in range(start, stop):
+        west, east = min(west, ranges[0, j]), max(east, ranges[1, j])
+        south, north = min(south, ranges[2, j]), max(north, ranges[3, j])
+    if west > east:
+        return np.nan, np.nan, np.nan, np.nan
+    if east - west > 180:
+        west, east = _across_the_cut(longitude[:, start:stop])
+    if east - west > 170 and max(north, -south) > _POLAR:
+        return -180.0, 180.0, -90.0 if south < -_POLAR else south, 90.0 if north > _POLAR else north
+    return west, east, south, north
+
+
+@helper
+def _across_the_cut(longitude: np.ndarray) -> tuple[float, float]:
+    """The range of longitudes, each taken on the turn of the globe that is nearest the first."""
+    origin, west, east = np.nan, 0.0, 0.0
     for row in range(len(longitude)):
         for column in range(longitude.shape[1]):
-            x, y = longitude[row, column], latitude[row, column]
-            if (abs(x) <= turn) & (abs(y) <= turn / np.float32(4)):  # anything else is a fill value
-                origin = x if math.isnan(origin) else origin
-                x -= origin
-                if abs(x) > np.float32(180):
-                    x -= math.copysign(turn, x)
-                west, east = x if x < west else west, x if x > east else east
-                south, north = y if y < south else south, y if y > north else north
-    return float(origin), float(west), float(east), float(south), float(north)
+            origin = longitude[row, column] if math.isnan(origin) else origin
+            x = longitude[row, column] - origin
+            x -= math.copysign(360, x) if abs(x) > 180 else 0.0
+            west, east = x if x < west else west, x if x > east else east
+    return origin + west, origin + east
 
 
 def _neighbours(tracks: np.ndarray) -> Pair:
-    """Up to two hundred pixels nearest the middle, with their neighbours below and to the right."""
-    triples = np.stack([tracks[:, 0, :-1], tracks[:, 0, 1:], tracks[:, 1, :-1]], axis=1)
-    rows, columns = np.nonzero(np.isfinite(triples).all(axis=(0, 1)))
+    """The pixels nearest the middle, with their neighbours below and to the right."""
+    known = np.isfinite(tracks).all(axis=0)
+    rows, columns = np.nonzero(known[0, :-1] & known[0, 1:] & known[1, :-1])
     if not rows.size:
         raise GeonormError("The swath has no three neighbouring pixels with a valid longitude and latitude.")
     away = np.abs(columns - (tracks.shape[-1] - 1) / 2) * 1e6 + np.abs(rows - np.median(rows))
-    nearest = np.argsort(away, kind="stable")[:200]
-    return triples[0][:, rows[nearest], columns[nearest]], triples[1][:, rows[nearest], columns[nearest]]
+    near = np.flatnonzero(away <= np.partition(away, min(_NEIGHBOURS, len(away)) - 1)[:_NEIGHBOURS].max())
+    nearest = near[np.argsort(away[near], kind="stable")[:_NEIGHBOURS]]
+    i, j = rows[nearest], columns[nearest]
+    longitude, latitude = np.stack([tracks[:, 0, i, j], tracks[:, 0, i + 1, j], tracks[:, 1, i, j]], axis=1)
+    return longitude, latitude
 
 
 def _medians_by_phase(values: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:
