@@ -1,9 +1,14 @@
 """Warping a swath's own map coordinates must return the grid's."""
 
+import pickle
+
+import dask
+import dask.array as da
 import numpy as np
 import pyproj
 import pytest
 import rasterio
+import rasterio.features
 import xarray as xr
 from pyresample import SwathDefinition
 from scipy import ndimage
@@ -165,3 +170,56 @@ def test_a_coarse_swath_enlarged_fifty_times_has_no_comb(resampling):
     assert float(np.abs(warped - np.sin(warped.x / 3) - np.cos(warped.y / 2)).max(skipna=False)) < 0.015
     # The slope turns by up to 0.0015 at a source pixel. A comb would show whole steps of 0.2.
     assert max(np.abs(np.diff(warped.values, 2, axis)).max() for axis in (0, 1)) < 0.003
+
+
+def growing_swath():
+    """Its pixels grow from 0.005 to 2 degrees, and it crosses the antimeridian."""
+    rows, columns = np.indices((5, 70), float)
+    size = 0.005 * 1.09**columns
+    return 170 + size.cumsum(axis=1) + 0.3 * rows * size, 0.1 * columns + rows * size
+
+
+@pytest.mark.parametrize("resampling", ["nearest", "bilinear", "lanczos"])
+def test_quadrilaterals_of_all_sizes_give_the_same_bits_in_any_blocks(resampling):
+    swath = as_swath(noise((5, 70)), *growing_swath())
+    swath[2, ::9] = np.nan
+    grid = {"resolution": 0.015, "bounds": (169, -1, 196, 15), "resampling": resampling}
+    np.testing.assert_array_equal(gn.warp(swath, chunks=(211, 97), **grid), gn.warp(swath, chunks=4096, **grid))
+
+
+def test_quadrilaterals_of_all_sizes_fill_the_outline_and_no_more():
+    rows, columns = np.indices((40, 70), float)
+    longitude = 170 + (0.05 * 1.05**columns).cumsum(axis=1) + 0.0213 * rows
+    latitude = 0.0317 * columns + (0.05 * 1.1**rows).cumsum(axis=0)
+    warped = gn.warp(as_swath(np.stack([longitude, latitude]), longitude, latitude), resolution=0.015).compute()
+    assert float(np.hypot(warped[0] - warped.x, warped[1] - warped.y).max()) < 1e-6
+    border = [np.concatenate([a[0], a[:, -1], a[-1, ::-1], a[::-1, 0]]) for a in (longitude, latitude)]
+    outline = {"type": "Polygon", "coordinates": [np.transpose(border).tolist()]}
+    inside = rasterio.features.geometry_mask([outline], warped.shape[1:], warped.rio.transform(), invert=True)
+    np.testing.assert_array_equal(warped[0].notnull(), inside)
+
+
+@pytest.mark.parametrize("resolution", [0.01, 0.01 / 4, 0.01 / 20])
+def test_pixel_centres_on_the_edges_of_the_mesh_are_not_lost(resolution):
+    rows, columns = np.indices((20, 40))
+    swath = as_swath(1.0 * (rows + columns), 10 + 0.01 * columns, 50 - 0.01 * rows)
+    bounds = np.array([10, 49.81, 10.39, 50]) + resolution / 2 * np.array([-1, -1, 1, 1])
+    warped = gn.warp(swath, resolution=resolution, bounds=bounds, resampling="bilinear")
+    np.testing.assert_allclose(warped, 100 * (50 - warped.y + warped.x - 10), atol=1e-4)
+
+
+def test_little_comes_back_from_the_survey_and_little_goes_out_with_a_task():
+    sizes = []
+
+    def measuring(graph, keys, **options):
+        results = dask.get(graph, keys, **options)
+        sizes.append(len(pickle.dumps(results)))
+        return results
+
+    rows, columns = da.indices((2100, 1500), chunks=700, dtype="f4")
+    swath = as_swath(rows, 10 + 0.003 * columns + 0.001 * rows, 40 + 0.003 * rows)
+    with dask.config.set(scheduler=measuring):
+        warped = gn.warp(swath, crs=32632)
+    assert 0 < sum(sizes) < 0.005 * 2 * rows.nbytes
+    tasks = warped.data.dask.layers[warped.data.name].values()
+    assert max(len(pickle.dumps(task)) for task in tasks) < 100_000

@@ -13,37 +13,41 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import DataNode, List, Task
 
-from geonorm_dask.core.blocks import Pixels, Window, WindowReader
+from geonorm_dask.core.blocks import Pixels, Window, WindowReader, grown
 from geonorm_dask.core.compiling import kernel
+from geonorm_dask.core.gathering import fills_output
 from geonorm_dask.core.types import ChunkSize
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.sensors.swath.gaps import Gaps
 from geonorm_dask.geometry.sensors.swath.survey import CELL, SwathSurvey
 from geonorm_dask.warping.engines.base import Engine, Job
 from geonorm_dask.warping.engines.smooth import Reduction, finer_grid, probing_grid
-from geonorm_dask.warping.engines.swath_projection import cells_under, fit_cells, project
-from geonorm_dask.warping.kernels.filters import AVERAGE, BILINEAR, NEAREST, STATISTICS
-from geonorm_dask.warping.kernels.mesh import Rules, draw_mesh
+from geonorm_dask.warping.engines.swath_projection import cells_under, fit_groups, project
+from geonorm_dask.warping.kernels.filters import AVERAGE, BILINEAR, NEAREST, RADII, STATISTICS
+from geonorm_dask.warping.kernels.mesh import Rules, Strip, draw_mesh
+from geonorm_dask.warping.kernels.quadrilaterals import Mesh
 
 # A side this many times the middle pixel's is a jump across a cut in the map.
 _LONGEST_SIDE = 40
-# Pixels by which a patch of the mesh may miss a coordinate: the swath's or the output's, whichever are finer.
-_TOLERANCE = 0.01
-# A swath with no scans is drawn this many lines at a time, and any swath is read in strips of about that many.
-_PATCH_LINES, _STRIP_LINES = 16, 256
-# The radius of the widest kernel.
-_HALO = 3
+# The swath is read in strips of this many rows of cells.
+_STRIP_CELLS = 8
+# Columns added to the sums, so that their rows do not all fall on the same lines of the processor's cache.
+_PADDING = 24
 # Degrees of arc across which a cell's outline is trusted.
 _WIDEST_BOX = 30
 
 
 class _Places(NamedTuple):
-    """A strip draws its `own` quadrilaterals from the pixels `held`, which lie in `cells` of the survey."""
+    """A strip draws some `cells` of its `own` quadrilaterals from the pixels `held`.
+
+    It needs the coordinates of those `placed`, which lie in the survey's `boxes`.
+    """
 
     own: Window
+    cells: np.ndarray
     held: Window
-    cells: Window
-    fits: np.ndarray
+    placed: Window
+    boxes: np.ndarray
     gaps: Gaps
 
 
@@ -59,7 +63,6 @@ class SwathWarp(Engine):
         self._readers = WindowReader(swath.longitude), WindowReader(swath.latitude)
         self._pixel = survey.pixel_size(grid.wkt) / min(grid.resolution)
         self._turn = 360 / grid.transform[0] if grid.in_degrees and not grid.rotated else 0.0
-        self._fits = fit_cells(survey.boxes, grid)
         rows, columns = grid.from_map(*survey.outlines(grid.wkt))
         # Each cell's middle and reach in the output. Its outline is curved between the points, hence the margin.
         ends = [(np.fmin.reduce(axis, axis=-1), np.fmax.reduce(axis, axis=-1)) for axis in (rows, columns)]
@@ -71,7 +74,7 @@ class SwathWarp(Engine):
             middle[wide], reach[wide] = 0, np.inf
 
     def overlaps(self, method: int) -> bool:
-        return bool(self._windows(Window.whole(self._grid.shape)))
+        return bool(self._strips(Window.whole(self._grid.shape)))
 
     def apply(self, pixels: Pixels, method: int) -> da.Array:
         if method in STATISTICS:
@@ -83,67 +86,76 @@ class SwathWarp(Engine):
         if fine is None:
             return super().apply(pixels, drawing)
         finer = SwathWarp(self._survey, fine)
-        reducing = Reduction(self._grid, fine, self.chunks, lambda window: bool(finer._windows(window)))
+        reducing = Reduction(self._grid, fine, self.chunks, lambda window: bool(finer._strips(window)))
         return reducing.apply(Engine.apply(finer, pixels, drawing), method)
 
-    def _windows(self, tile: Window) -> list[Window]:
-        """The quadrilaterals under a tile, by their first pixels, in strips of whole scans from the top down."""
+    def _strips(self, tile: Window) -> list[tuple[Window, np.ndarray]]:
+        """From the top down: windows of quadrilaterals, by their first pixels, and which of their cells meet a tile."""
         (rows, down), (columns, across) = self._extents
         under = np.abs(rows - (tile.top + tile.bottom) / 2) <= down + tile.shape[0] / 2
         apart = columns[under] - (tile.left + tile.right) / 2
         if self._turn:
             apart -= self._turn * np.rint(apart / self._turn)
         under[under.copy()] = np.abs(apart) <= across[under] + tile.shape[1] / 2
-        if not under.any():
-            return []
-        (height, width), length, windows = self._survey.swath.shape, self._survey.scan_length or _PATCH_LINES, []
-        step = length * math.ceil(_STRIP_LINES / length)
-        for start in range(self._survey.first_scan - step, height - 1, step):
-            first = max(start, 0) // CELL
-            rows, columns = np.nonzero(under[first : math.ceil((start + step) / CELL)])
-            if rows.size:
-                low = max(int((first + rows.min()) * CELL - start) // length * length, 0)
-                high = min(math.ceil(((first + rows.max() + 1) * CELL - start) / length) * length, step)
-                window = Window(start + low, start + high, int(columns.min()) * CELL, int(columns.max() + 1) * CELL)
-                windows.append(window.intersection(Window(0, height - 1, 0, width - 1)))
-        return [window for window in windows if window.size]
+        (height, width), strips = self._survey.swath.shape, []
+        for first in np.unique(np.flatnonzero(under.any(axis=1)) // _STRIP_CELLS * _STRIP_CELLS).tolist():
+            rows, columns = (np.flatnonzero(under[first : first + _STRIP_CELLS].any(axis=axis)) for axis in (1, 0))
+            cells = Window(first + int(rows[0]), first + int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
+            own = Window(*(CELL * edge for edge in cells)).intersection(Window(0, height - 1, 0, width - 1))
+            strips.append((own, under[cells.within()].copy()))
+        return strips
 
     def _task(self, job: Job) -> Task | None:
-        survey, longest = self._survey, _LONGEST_SIDE * self._pixel
-        scans = survey.scan_length or _PATCH_LINES, survey.first_scan, survey.scan_length > 0
+        survey, longest, whole = self._survey, _LONGEST_SIDE * self._pixel, Window.whole(self._survey.swath.shape)
         # On a grid of degrees the pixels near a pole are truly wide.
-        limits = _TOLERANCE * min(self._pixel, 1.0), longest, np.inf if self._turn else longest, abs(self._turn)
+        limits = longest, np.inf if self._turn else longest, abs(self._turn)
         strips = []
-        for own in self._windows(job.tile):
-            held = Window(
-                own.top - _HALO, own.bottom + max(scans[0], _HALO + 1), own.left - _HALO, own.right + _HALO + 1
-            )
-            held = held.intersection(Window.whole(survey.swath.shape))
-            cells = cells_under(held, self._fits.shape)
-            places = DataNode(
-                None, _Places(own, held, cells, self._fits[cells.within()[1:]].copy(), survey.gaps.part(held))
-            )
-            strips.append(List(job.read(held), *(reader.node(held) for reader in self._readers), places))
-        work = DataNode(None, (self._grid, job.tile, Rules(*scans, *limits, job.method)))
+        for own, cells in self._strips(job.tile):
+            corners = own._replace(bottom=own.bottom + 1, right=own.right + 1)
+            held = grown(corners, max(int(RADII[job.method]) - 1, 0)).intersection(whole)
+            # A join between two scans is judged by the line before it.
+            placed = corners._replace(top=max(own.top - 1, 0))
+            boxes = survey.boxes[cells_under(placed, survey.boxes.shape).within()[1:]].copy()
+            places = DataNode(None, _Places(own, cells, held, placed, boxes, survey.gaps.part(held)))
+            strips.append(List(job.read(held), *(reader.node(placed) for reader in self._readers), places))
+        work = DataNode(None, (self._grid, job.tile, limits, Rules(survey.scan_length, survey.first_scan, job.method)))
         return Task(job.key, _draw_block, List(*strips), work) if strips else None
 
 
-def _draw_block(strips: list[_Strip], work: tuple[Grid, Window, Rules]) -> np.ndarray:
-    grid, tile, rules = work
+@fills_output
+def _draw_block(
+    strips: list[_Strip], work: tuple[Grid, Window, tuple[float, float, float], Rules], output: np.ndarray | None = None
+) -> np.ndarray:
+    grid, tile, limits, rules = work
     leading, dtype = strips[0][0].shape[:-2], strips[0][0].dtype
-    sums = np.zeros((math.prod(leading), *tile.shape, 2), dtype)
-    for pixels, longitude, latitude, (own, held, cells, fits, gaps) in strips:
-        rows, columns = project(longitude, latitude, held, cells, fits, grid)
+    sums = np.zeros((math.prod(leading), tile.shape[0], tile.shape[1] + _PADDING, 2), dtype)
+    fitted = fit_groups([places.boxes for *_, places in strips], grid)
+    for (pixels, longitude, latitude, (own, cells, held, placed, _, gaps)), fits in zip(strips, fitted, strict=True):
+        positions = _positions(longitude, latitude, own, placed, fits, grid)
         planes = np.require(pixels, requirements=["C", "W"]).reshape(-1, *held.shape)
-        inner = own.top - held.top, own.bottom - held.top, own.left - held.left, own.right - held.left
-        draw_mesh(planes, rows, columns, gaps.mask(held), held.top, inner, rules, (tile.top, tile.left), sums)
-    return _means(sums.reshape(-1, 2), rules.method == NEAREST).reshape(*leading, *tile.shape)
+        mesh = Mesh(positions[0].reshape(-1), positions[1].reshape(-1), positions.shape[2], *limits)
+        draw_mesh(Strip(own, cells, held, planes, gaps.mask(held)), mesh, rules, tile, sums)
+    output = np.empty((*leading, *tile.shape), dtype) if output is None else output
+    for index, plane in zip(np.ndindex(leading), sums, strict=True):
+        _means(plane, rules.method == NEAREST, output[index])
+    return output
+
+
+def _positions(
+    longitude: np.ndarray, latitude: np.ndarray, own: Window, placed: Window, fits: np.ndarray, grid: Grid
+) -> np.ndarray:
+    """Output rows and columns, laid out as `draw_mesh` takes them."""
+    positions = np.empty((2, own.shape[0] + 2, math.ceil(own.shape[1] / CELL) * CELL + 1))
+    positions[:, :, placed.shape[1] :] = np.nan
+    rows, columns = positions[:, -placed.shape[0] :]
+    project(longitude, latitude, placed.top % CELL, fits, grid, rows, columns)
+    return positions
 
 
 @kernel
-def _means(sums: np.ndarray, nearest: bool) -> np.ndarray:
-    values, flat = np.empty(len(sums), sums.dtype), sums.reshape(-1)
-    for k in range(len(values)):
-        total, weight = flat[2 * k], flat[2 * k + 1]
-        values[k] = total / (weight / weight if nearest else weight)
-    return values
+def _means(sums: np.ndarray, nearest: bool, output: np.ndarray) -> None:
+    for i in range(len(output)):
+        pairs, values = sums[i].reshape(-1), output[i]
+        for j in range(len(values)):
+            total, weight = pairs[2 * j], pairs[2 * j + 1]
+            values[j] = total / (weight / weight if nearest else weight)
