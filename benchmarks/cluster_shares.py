@@ -79,7 +79,7 @@ def register(pair, path):
 def mosaic(pair, path):
     shutil.rmtree(path, ignore_errors=True)
     for source in pair[::-1]:
-        gn.update_mosaic(path, gn.open(source), accuracy=5)
+        gn.update_mosaic(path, gn.open(source), accuracy=100)
 
 
 def disks(folder):

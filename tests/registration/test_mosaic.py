@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import geonorm_dask as gn
 from geonorm_dask.cli.app import app
+from geonorm_dask.io.formats.mosaic_store import Patch
 from tests.support.scenes import misfits, opened, rms, similarity, spoiled
 
 PIECES = {
@@ -140,6 +141,20 @@ def test_a_kill_while_writing_leaves_the_old_mosaic(files, mosaic):
     assert gn.update_mosaic(mosaic, gn.open(files / "b.tif"))["number"] == 2
 
 
+def test_a_tile_that_fails_takes_back_what_the_others_wrote(scene, mosaic, monkeypatch):
+    def failing(patch):
+        finished.append(patch)
+        if len(finished) > 1:
+            raise OSError("gone")
+        return finish(patch)
+
+    finished, finish, before = [], Patch.finished, contents(mosaic)
+    monkeypatch.setattr(Patch, "finished", failing)
+    with pytest.raises(OSError, match="gone"), pytest.warns(gn.GeonormWarning, match="hardly overlaps"):
+        gn.update_mosaic(mosaic, scene.assign_coords(x=scene.x + 5e4))
+    assert contents(mosaic) == before
+
+
 def test_two_at_once_both_land(scene, files, mosaic):
     processes = [
         subprocess.Popen([*GEONORM, "mosaic", "update", mosaic, files / name, "--quiet"]) for name in ("b.tif", "c.tif")
@@ -155,4 +170,4 @@ def test_a_cluster_and_other_chunks_give_the_same(files, mosaic, started, tmp_pa
     other = shutil.copytree(started, tmp_path / "other")
     with on_cluster():
         gn.update_mosaic(other, gn.open(files / "b.tif", chunks=170))
-        np.testing.assert_allclose(gn.open(other), gn.open(mosaic), rtol=1e-4)
+        np.testing.assert_array_equal(gn.open(other), gn.open(mosaic))

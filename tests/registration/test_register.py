@@ -161,7 +161,7 @@ def test_lazy_and_the_same_for_any_chunks_on_a_cluster(green, red, no_compute, o
     with on_cluster():
         again = gn.register(image.chunk(190), green.chunk(333))
         results = again.apply(image.chunk(190)), again.accuracy(), again.displacement().down
-        np.testing.assert_allclose([part.values for part in results], expected, rtol=1e-4, atol=1e-5)
+        np.testing.assert_array_equal([part.values for part in results], expected)
 
 
 def test_the_command(green, red, tmp_path):

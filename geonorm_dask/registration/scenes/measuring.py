@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import dask
 import numpy as np
@@ -10,9 +11,11 @@ from geonorm_dask.core.blocks import Window, grown
 from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.geometry.correction import Correction
 from geonorm_dask.matching.directions import FLAT, NO_DATA
+from geonorm_dask.registration.passes import on_a_worker
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes import rough
 from geonorm_dask.registration.scenes.models import Choice, choose, fit_local, fit_plane
+from geonorm_dask.registration.scenes.smoothing import Prior
 from geonorm_dask.registration.scenes.ties import tie_points
 from geonorm_dask.registration.scenes.views import IDENTITY, Views
 
@@ -75,15 +78,14 @@ def _descend(views: Views, correction: Correction, factor: int) -> Correction | 
     for level in [factor] * (factor > 1) + levels:
         points = tie_points(views, correction, level, _WIDE_SEARCH)
         if _enough(points):
-            used = points.chosen(points.accepted)
-            correction = (
-                fit_plane(used)
-                if level > 4 or len(used.places) < 100
-                else fit_local(used, level, search=False).correction
-            )
+            correction = on_a_worker("fit", partial(_rough_fit, points.chosen(points.accepted), level))
         elif level == 1:
             return None
     return correction
+
+
+def _rough_fit(used: Points, level: int) -> Correction:
+    return fit_plane(used) if level > 4 or len(used.places) < 100 else fit_local(used, level, search=False).correction
 
 
 def _finish(views: Views, correction: Correction, model: str) -> tuple[Choice, Points] | None:
@@ -95,9 +97,14 @@ def _finish(views: Views, correction: Correction, model: str) -> tuple[Choice, P
         used = points.chosen(points.accepted)
         if turn == _MOST_PRECISE_PASSES - 1:
             break
-        fit = fit_local(used, 1, prior)
-        change = np.abs(used.misses(correction) - used.misses(fit.correction))
-        correction, prior = fit.correction, fit.prior
-        if np.quantile(change, 0.95) < _SETTLED:
+        correction, prior, change = on_a_worker("fit", partial(_next_fit, used, correction, prior))
+        if change < _SETTLED:
             break
-    return choose(used, model, prior), points
+    return on_a_worker("fit", partial(choose, used, model, prior)), points
+
+
+def _next_fit(used: Points, correction: Correction, prior: Prior | None) -> tuple[Correction, Prior, float]:
+    """Also how far it moves all but a twentieth of the points."""
+    fit = fit_local(used, 1, prior)
+    change = np.abs(used.misses(correction) - used.misses(fit.correction))
+    return fit.correction, fit.prior, float(np.quantile(change, 0.95))

@@ -1,6 +1,7 @@
 """Registering an image that has a sensor model: the model takes the scene-wide error, and the heights the rest."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -15,6 +16,7 @@ from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.interface import Frame
 from geonorm_dask.geometry.metadata import frame_of, with_geometry
+from geonorm_dask.registration.passes import on_a_worker
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes.maps import on_grid
 from geonorm_dask.registration.scenes.measuring import measure
@@ -109,7 +111,8 @@ def _improved(sensor: Refinement, points: Points, model: str, with_heights: bool
     if not with_heights or model in ("shift", "affine"):
         return replace(sensor, view=view)
     left = np.nan_to_num(misses(view))
-    return replace(sensor, view=view, heights=_heights(points, left, left - np.nan_to_num(misses(view, 1.0))))
+    parallax = left - np.nan_to_num(misses(view, 1.0))
+    return replace(sensor, view=view, heights=on_a_worker("heights", partial(_heights, points, left, parallax)))
 
 
 def _heights(points: Points, misses: np.ndarray, parallax: np.ndarray) -> Surface | None:

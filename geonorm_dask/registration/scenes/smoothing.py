@@ -49,6 +49,10 @@ class Lattice:
         first, last = np.floor(places.min(axis=0) / spacing) - 2, np.ceil(places.max(axis=0) / spacing) + 2
         return cls(first * spacing, (int((last - first)[0] * spacing), int((last - first)[1] * spacing)), spacing)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without its matrices, which are a hundred times the size of a fit's result."""
+        return {"origin": self.origin, "shape": self.shape, "spacing": self.spacing}
+
     @cached_property
     def counts(self) -> tuple[int, int]:
         return knot_count(self.shape[0], self.spacing), knot_count(self.shape[1], self.spacing)

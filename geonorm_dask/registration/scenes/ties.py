@@ -1,6 +1,7 @@
 """Dense tie points at one level of the pyramid, and the paper's three filters."""
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,6 +10,7 @@ from geonorm_dask.core.blocks import Window, grown, measure_pairs, tiles
 from geonorm_dask.geometry.correction import Correction
 from geonorm_dask.matching.dense import SQUARE, detail, shift_equations
 from geonorm_dask.matching.directions import FLAT, ISOLATED, NO_DATA, OFF_FRAGMENT, OUTLIER, features, match_windows
+from geonorm_dask.registration.passes import on_a_worker
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes.views import Views
 
@@ -34,8 +36,11 @@ def tie_points(views: Views, correction: Correction, factor: int, search: int, p
     places, targets = ((part + 0.5) * factor - 0.5 + (window.top, window.left) for part in found[:2])
     # Windows that overlap are worth less than their number.
     sigmas = np.hypot(found.sigmas, _LEAST_SIGMA) * factor * max(WINDOW / step, 1)
-    points = filtered(Points(places, targets, sigmas, found.scores, found.reasons))
-    return points._replace(targets=np.transpose(correction.locate(*points.targets.T)))
+    return on_a_worker("filter", partial(_corrected, Points(places, targets, sigmas, *found[3:]), correction))
+
+
+def _corrected(points: Points, correction: Correction) -> Points:
+    return filtered(points)._replace(targets=np.transpose(correction.locate(*points.targets.T)))
 
 
 def _in_tile(reference: np.ndarray, moving: np.ndarray, job: tuple[Window, int, int, bool]) -> Points:
