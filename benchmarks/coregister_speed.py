@@ -7,7 +7,6 @@ from functools import cache
 from pathlib import Path
 
 import cv2
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -16,6 +15,7 @@ from scipy import ndimage
 import geonorm_dask as gn
 from benchmarks.chain_speed import CLUSTER, GEONORM
 from benchmarks.timing import median_seconds, run_measured
+from geonorm_dask.core.blocks import measure_windows, tiles
 from geonorm_dask.matching.directions import features, match_windows
 from tests.support.strips import SENTINEL, Displacer, read
 
@@ -81,11 +81,14 @@ def file_to_file(height, width):
 
 
 def lazily(height, width):
-    """Made as it is read, and summed instead of written."""
+    """Made as it is read, and made in jobs as a writer would, but not written."""
     image, start = strip(height, width), time.perf_counter()
     found = gn.coregister(image, "green")
     measured = time.perf_counter()
-    dask.compute([band.data.map_blocks(lambda block: block[:1, :1]).sum() for band in found.apply(image).values()])
+    for band in found.apply(image).values():
+        measure_windows(
+            "apply", band.data, lambda pixels, *_: pixels.size, [(tile, None) for tile in tiles(band.shape)]
+        )
     print(found)
     print(f"{height} x {width}: {measured - start:.0f} s to measure, {time.perf_counter() - measured:.0f} s to apply")
     print(f"{1e9 * time.process_time() / (height * width):.0f} CPU ns a pixel")

@@ -9,6 +9,7 @@ from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.compiling import inlined, kernel
 from geonorm_dask.geometry.earth.crs import Pair
 from geonorm_dask.geometry.mapping import Mapping
+from geonorm_dask.geometry.stored_table import StoredTable
 
 #: A column, a line, a node row and a node column.
 Origins = tuple[int, int, int, int]
@@ -27,7 +28,7 @@ class BandShift(Mapping):
     affine: np.ndarray
     profile: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
     wobble: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
-    relief: np.ndarray = field(default_factory=lambda: np.zeros((2, 2), np.float32))
+    relief: np.ndarray | StoredTable = field(default_factory=lambda: np.zeros((2, 2), np.float32))
     step: int = 8
     origins: Origins = (0, 0, 0, 0)
 
@@ -55,7 +56,20 @@ class BandShift(Mapping):
         """Moving rows, columns, and the lines by which the wobble is read."""
         rows, columns = np.broadcast_arrays(rows, columns)
         down, across = (np.array(part, np.float64, order="C").ravel() for part in (rows, columns))
-        return _trace(down, across, *self._tables).reshape(3, *rows.shape)
+        if isinstance(self.relief, np.ndarray):
+            return _trace(down, across, *self._tables).reshape(3, *rows.shape)
+        return self._trace_in_parts(down, across).reshape(3, *rows.shape)
+
+    def _trace_in_parts(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """With a few rows of the relief in memory at a time."""
+        column, line, top, left = self.origins
+        nodes = np.nan_to_num((rows + 0.5) * (1 / self.step) - 0.5 - top).clip(0, self.relief.shape[0] - 2)
+        firsts, found = nodes.astype(int) // _NODE_ROWS * _NODE_ROWS, np.empty((3, len(rows)))
+        for first in np.unique(firsts).tolist():
+            own, relief = firsts == first, self.relief[first : first + _NODE_ROWS + 1, :]
+            part = replace(self, relief=relief, origins=(column, line, top + first, left))
+            found[:, own] = _trace(rows[own], columns[own], *part._tables)
+        return found
 
     def wobble_at(self, lines: np.ndarray) -> np.ndarray:
         return np.array([np.interp(lines - self.origins[1], np.arange(len(part)), part) for part in self.wobble])
@@ -90,7 +104,8 @@ class BandShift(Mapping):
 
     def _steady_range(self, tile: Window) -> np.ndarray:
         corners = np.array([(row, column, 1) for row in tile[:2] for column in tile[2:]]) @ self.affine.T
-        ends = [f(corners, axis=0) + f(self.profile, axis=1) + np.array([f(self.relief), 0]) for f in (np.min, np.max)]
+        relief = np.asarray(self.relief)
+        ends = [f(corners, axis=0) + f(self.profile, axis=1) + np.array([f(relief), 0]) for f in (np.min, np.max)]
         return np.array(ends)
 
     def reach(self, tile: Window, margin: float) -> Window:
@@ -103,10 +118,12 @@ class BandShift(Mapping):
 
 # So that the relief of a part can still be changed.
 _SPARE_LINES = 32
+_NODE_ROWS = 256
 
 
-def _plain(table: np.ndarray) -> np.ndarray:
-    return table if table.flags.carray else np.array(table, order="C")
+def _plain(table: np.ndarray | StoredTable) -> np.ndarray:
+    values = np.asarray(table)
+    return values if values.flags.carray else values.copy()
 
 
 def _span(start: int, stop: int, first: int, count: int) -> slice:

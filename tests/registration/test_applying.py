@@ -3,6 +3,7 @@
 import csv
 import json
 
+import dask
 import numpy as np
 import pyproj
 import pytest
@@ -11,8 +12,10 @@ from PIL import Image
 from scipy import ndimage
 
 import geonorm_dask as gn
+from geonorm_dask.core.scheduling import measuring
+from geonorm_dask.registration.bands import relief
 from tests.support.commands import geonorm
-from tests.support.grids import on_grid, proj_positions
+from tests.support.grids import noise, on_grid, proj_positions
 from tests.support.raw import flight_of, shift_between
 from tests.support.stripes import texture
 
@@ -54,6 +57,30 @@ def test_any_chunks_and_a_cluster_give_the_same(image, found, on_cluster):
     with on_cluster():
         chunked = image.chunk(y=170, x=90)
         np.testing.assert_array_equal(gn.coregister(chunked, 1).apply(chunked).b, expected)
+
+
+def test_bands_that_share_jobs_come_out_as_each_does_alone(monkeypatch):
+    scene = texture((4200, 200)) + ndimage.gaussian_filter(10 * noise((4200, 200)), 1).astype("f4")
+    shifted = {"a": scene, "b": np.roll(scene, (30, 3), (0, 1)), "c": np.roll(scene, (-50, -6), (0, 1))}
+    bands = xr.Dataset({name: (("y", "x"), values) for name, values in shifted.items()})
+    monkeypatch.setattr(measuring, "_REPEATS_ON_THREADS", 0)
+    alone = gn.coregister(bands[["a", "c"]], search=100)
+    monkeypatch.setattr(measuring, "_REPEATS_ON_THREADS", 99)
+    with dask.config.set(scheduler="sync"):
+        together = gn.coregister(bands.chunk(700), search=100)
+    np.testing.assert_allclose(together.to_dict()["bands"]["b"]["offset"], (30, 3), atol=0.02)
+    assert together.check_points("c").identical(alone.check_points("c"))
+    np.testing.assert_array_equal(together.apply(bands).c, alone.apply(bands[["a", "c"]]).c)
+
+
+def test_relief_in_a_file_gives_the_same(image, found, on_cluster, monkeypatch):
+    monkeypatch.setattr(relief, "_MOST_HELD_NODES", 0)
+    monkeypatch.setattr("geonorm_dask.geometry.band_shift._NODE_ROWS", 50)
+    stored, places = gn.coregister(image, "a"), (np.r_[-40:1200:0.7, np.nan][:, None], np.r_[-9:420:13.1])
+    np.testing.assert_array_equal(stored.locate("b", *places), found.locate("b", *places))
+    with on_cluster():
+        for grid in ({}, {"crs": "EPSG:4326"}):
+            np.testing.assert_array_equal(stored.apply(image, **grid).b, found.apply(image, **grid).b)
 
 
 def test_a_map_is_one_resampling(image, found):

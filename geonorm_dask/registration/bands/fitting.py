@@ -123,6 +123,8 @@ def _solve(
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Each block's values, and their sum at the points. Conjugate gradients join the blocks, each solved alone."""
     design = sparse.hstack([block.design for block in blocks.values()], format="csr")
+    # Every matrix that is made from it is then a quarter smaller.
+    design.indices, design.indptr = design.indices.astype(np.int32), design.indptr.astype(np.int32)
     weighted = design.T.tocsr()
     weighted.data *= weights[weighted.indices]
     normal = sparse.csr_array(weighted @ design + sparse.block_diag([block.prior for block in blocks.values()]))

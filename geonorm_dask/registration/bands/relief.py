@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from geonorm_dask.core.blocks import Window, tiles
 from geonorm_dask.geometry.band_shift import BandShift
+from geonorm_dask.geometry.stored_table import StoredTable
 from geonorm_dask.matching.dense import SCALES, SQUARE, shift_equations
 from geonorm_dask.matching.directions import ACCEPTED, Features, features, match_windows
 from geonorm_dask.registration.bands.pair import (
@@ -37,6 +38,8 @@ _MOST_BROAD_STEPS, _SETTLED_PIXELS = 4, 0.6
 _FIRST_STIFFNESS, _LONGEST_STEP = 30.0, 0.8
 # A line's own correction is expected to be about this large.
 _LINE_SIGMA = 0.1
+# A band's relief with more nodes goes to a temporary file.
+_MOST_HELD_NODES = 2**22
 
 
 class _Outcome(NamedTuple):
@@ -65,7 +68,9 @@ class _Gathered:
 
     def __init__(self, shift: BandShift, shape: tuple[int, int]) -> None:
         self._shift, self._shape = shift, shape
-        self._relief = np.empty([-(-size // STEP) for size in shape], np.float32)
+        nodes = _nodes_of(Window.whole(shape))
+        held = nodes.size <= _MOST_HELD_NODES
+        self._relief = np.empty(nodes.shape, np.float32) if held else StoredTable.empty(nodes.shape)
         self._across: dict[Window, np.ndarray] = {}
         self._checks: dict[Window, Points] = {}
 
@@ -187,7 +192,7 @@ def _refine_tile(search: int, tile: Tile) -> _Outcome:
         state.lines[1, index[1]] * tile.shift.scales[1],
         (weights[1] * steady)[index].sum(axis=1),
     )
-    return _Outcome(state.shift().relief[index], np.array(across), checks)
+    return _Outcome(np.array(state.shift().relief[index]), np.array(across), checks)
 
 
 def _finest_scale(state: _State, broad_weights: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
