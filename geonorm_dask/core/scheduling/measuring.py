@@ -13,8 +13,9 @@ from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.core.scheduling.jobs import Job, Upstream
 from geonorm_dask.core.scheduling.running import JOBS_PER_THREAD, Result, run_bundles, thread_count
 
-#: Rows and columns of blocks that a job may cover.
+#: Rows and columns of blocks that a job may cover. Its memory grows with the shorter side.
 _SHAPES = [shape for shape in product((1, 2, 4, 8, 16), (1, 2, 4, 8, 16, 64)) if 4 <= shape[0] * shape[1] <= 64]
+_SHAPES.remove((8, 8))
 # Tasks upstream that one job may run.
 _MOST_TASKS = 2000
 # How many times the work upstream may grow, as jobs repeat it at their edges. Threads share blocks for nothing,
