@@ -21,6 +21,7 @@ from numpy.typing import DTypeLike
 from xxhash import xxh3_64_intdigest
 
 from geonorm_dask.core.blocks import Window, tiles
+from geonorm_dask.core.cluster import current_client
 from geonorm_dask.core.images import Layer, bands, holds_classes, lazy_pixels, pixel_shape
 from geonorm_dask.core.limits import BLOCK_SIDE, PLANES_PER_TASK
 from geonorm_dask.core.scheduling.jobs import Bundle, Upstream
@@ -46,9 +47,10 @@ def write_geotiff(layer: Layer, path: Path, dtype: DTypeLike | None, advance: Ad
     # A picture's bands lie pixel by pixel. Many bands lie apart, so that one can be made or read without the others.
     together = len(storages) <= PLANES_PER_TASK
     planes = Planes([lazy_pixels(array) for array in arrays], storages, together)
-    encoder = TileEncoder(tuple(shapes), any(map(holds_classes, arrays)), 0, _levels_within(planes.plan, shapes))
+    classes, within = any(map(holds_classes, arrays)), _levels_within(planes.plan, shapes)
     with spool_beside(path) as spool:
         waiting = _Waiting(spool)
+        encoder = TileEncoder(tuple(shapes), classes, 0, within, spool.folder if current_client() else None)
         with planes.encode(encoder, advance) as products:
             for made in products:
                 waiting.add(made)
@@ -87,6 +89,7 @@ def _described(layer: Layer, path: Path, terms: dict[str, object], storages: lis
 
 class _Placed(NamedTuple):
     run: Run
+    name: str | None
     start: int
 
 
@@ -99,9 +102,11 @@ class _Waiting:
         self._rests: dict[tuple[int, Window], Spooled] = {}
 
     def add(self, made: Tiles) -> None:
-        start = self._spool.add(made.content).start
+        name, start = (
+            (made.content, 0) if isinstance(made.content, str) else (None, self._spool.add(made.content).start)
+        )
         for run in made.runs:
-            self._runs[-run.level, run.group, run.row, run.column] = _Placed(run, start)
+            self._runs[-run.level, run.group, run.row, run.column] = _Placed(run, name, start)
             start += sum(run.sizes)
         for group, top, left, numbers in made.rests:
             window = Window(top, top + numbers.shape[1], left, left + numbers.shape[2])
@@ -149,7 +154,7 @@ class _Waiting:
 
     def levels(self, shapes: list[tuple[int, int]]) -> list[Level]:
         sizes: list[list[int]] = [[] for _ in shapes]
-        for run, _ in self._in_order():
+        for run, *_ in self._in_order():
             sizes[run.level] += run.sizes
         return [Level(shape, np.array(own, np.int64)) for shape, own in zip(shapes, sizes, strict=True)]
 
@@ -157,12 +162,12 @@ class _Waiting:
         """The file is read back, and must hold the very bytes that the workers made."""
         with path.open("w+b", buffering=0) as file:
             write_whole(file, start)
-            for run, place in self._in_order():
-                self._spool.copy(place, sum(run.sizes), file)
+            for run, name, place in self._in_order():
+                self._spool.copy(name, place, sum(run.sizes), file)
             file.seek(0)
             pieces = [
                 (len(start), xxh3_64_intdigest(start)),
-                *((sum(run.sizes), run.checksum) for run, _ in self._in_order()),
+                *((sum(run.sizes), run.checksum) for run, *_ in self._in_order()),
             ]
             room = memoryview(bytearray(max(size for size, _ in pieces)))
             if any(xxh3_64_intdigest(room[: file.readinto(room[:size])]) != checksum for size, checksum in pieces):

@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from geonorm_dask.core.compiling import inlined, kernel
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.core.scheduling.regions import Region
 from geonorm_dask.io.writers.encoding import Packed, Place
+from geonorm_dask.io.writers.spool import leave
 
 TILE = 512
 # ISA-L is twice as fast as libdeflate's fastest, for files 2 to 6% larger.
@@ -42,10 +44,10 @@ class Rest(NamedTuple):
 
 
 class Tiles(NamedTuple):
-    """`content` holds the `runs` one after another."""
+    """`content` holds the `runs` one after another, or names the file in the spool that does."""
 
     runs: list[Run]
-    content: np.ndarray
+    content: np.ndarray | str
     rests: list[Rest]
 
 
@@ -74,6 +76,8 @@ class TileEncoder:
     classes: bool
     first: int
     count: int
+    #: Where a worker that sees the disk leaves its tiles, so that they need not travel.
+    spool: Path | None = None
 
     def block(self, packed: Packed, place: Place) -> _Part:
         own = min(self.count, (BLOCK_SIDE // TILE).bit_length())
@@ -99,6 +103,8 @@ class TileEncoder:
                 contents.append(content := b"".join(tile for _, tile in line))
                 sizes = tuple(len(tile) for _, tile in line)
                 runs.append(Run(level, group, row, line[0][0], sizes, xxh3_64_intdigest(content)))
+        if self.spool and (name := leave(self.spool, contents)):
+            return Tiles(runs, name, rests)
         # As an array it travels beside the pickle, uncopied.
         return Tiles(runs, np.frombuffer(b"".join(contents), np.uint8), rests)
 
@@ -162,7 +168,7 @@ def compressed(numbers: np.ndarray) -> bytes:
     """One tile, between its length and a repeat of its last four bytes."""
     if numbers.shape[1:] != (TILE, TILE):
         numbers = np.pad(numbers, [(0, 0), *((0, TILE - size) for size in numbers.shape[1:])], "edge")
-    content = isal_zlib.compress(_differences(np.moveaxis(numbers, 0, -1)).data, _EFFORT)
+    content = isal_zlib.compress(_differences(numbers.transpose(1, 2, 0)).data, _EFFORT)
     return b"".join([struct.pack("<I", len(content)), content, content[-4:]])
 
 
@@ -173,7 +179,7 @@ def _differences(pixels: np.ndarray) -> np.ndarray:
         pixels = np.moveaxis(digits[..., ::-1], -1, 1).reshape(TILE, -1, pixels.shape[-1])
     result = np.empty(pixels.shape, pixels.dtype.newbyteorder("<"))
     # A plane at a time, so that NumPy's inner loop runs along the row.
-    for plane, changes in zip(np.moveaxis(pixels, -1, 0), np.moveaxis(result, -1, 0), strict=True):
+    for plane, changes in zip(pixels.transpose(2, 0, 1), result.transpose(2, 0, 1), strict=True):
         changes[:, 0] = plane[:, 0]
         np.subtract(plane[:, 1:], plane[:, :-1], out=changes[:, 1:])
     return result

@@ -237,8 +237,8 @@ def test_pixels_that_the_working_copy_lost_are_found_out(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("place", [0.0, 0.3, 0.999])
 def test_a_page_that_a_geotiff_lost_is_found_out(place, tmp_path, monkeypatch):
-    def losing(spool, start, size, target):
-        copy(spool, start, size, target)
+    def losing(spool, name, start, size, target):
+        copy(spool, name, start, size, target)
         os.pwrite(target.fileno(), bytes(16), int(place * target.tell()))
 
     copy = Spool.copy

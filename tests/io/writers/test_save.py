@@ -11,6 +11,7 @@ from rasterio.enums import ColorInterp
 import geonorm_dask as gn
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 from geonorm_dask.geometry.sensors.disk.view import DiskView, Pointing
+from geonorm_dask.io.writers import geotiff
 from geonorm_dask.io.writers import zarr as zarr_writer
 from tests.support.grids import geos, noise, on_disk_grid, on_grid
 
@@ -177,8 +178,15 @@ def test_zarr_is_written_here_if_the_workers_cannot_see_the_disk(tmp_path, on_cl
         np.testing.assert_array_equal(gn.open(gn.save(image, tmp_path / "a.zarr")), image)
 
 
-def test_workers_never_learn_where_a_geotiff_goes(tmp_path, on_cluster):
-    """So they need no share of that disk, and it has one writer."""
+def test_tiles_come_back_if_the_workers_cannot_see_the_disk(tmp_path, on_cluster, monkeypatch):
+    encoder = geotiff.TileEncoder
+    monkeypatch.setattr(geotiff, "TileEncoder", lambda *terms: encoder(*terms[:-1], tmp_path / "unseen"))
+    image = on_disk_grid(noise((600, 100))).chunk(30)
+    with on_cluster():
+        np.testing.assert_array_equal(gn.open(gn.save(image, tmp_path / "a.tif")), image)
+
+
+def test_a_scheduler_of_another_kind_never_learns_where_a_geotiff_goes(tmp_path, on_cluster):
     image, sent = on_disk_grid(noise((100, 100))).chunk(30), []
     with on_cluster() as client:
 
