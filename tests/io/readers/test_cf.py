@@ -108,9 +108,10 @@ def variables(draw):
     dtype = np.dtype(draw(some.sampled_from(["i1", "u1", "i2", "u2", "i4", "u4", "i8", "f4", "f8"])))
     random = np.random.default_rng(draw(some.integers(0, 99)))
     numbers = random.integers(0 if dtype.kind == "u" else -20, 20, (6, 7)).astype(dtype)
-    if dtype.itemsize > 1:
+    # netCDF4 fails on `_Unsigned` bytes with limits, and its releases differ on an `_Unsigned` default fill.
+    unsigned = dtype.name in ("int16", "int32") and draw(some.booleans())
+    if dtype.itemsize > 1 and not unsigned:
         numbers[0, 0] = netCDF4.default_fillvals[dtype.str[1:]]
-    unsigned = dtype.kind == "i" and dtype.itemsize < 8 and draw(some.booleans())
     options = {
         "missing_value": dtype.type([3, 4][: draw(some.integers(1, 2))]),
         "valid_min": dtype.type(2),
