@@ -13,7 +13,7 @@ from geonorm_dask.core.types import Content
 from geonorm_dask.geometry import ground_model
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
 from geonorm_dask.geometry.earth.frames import surface_points
-from geonorm_dask.geometry.metadata import read_geometry
+from geonorm_dask.geometry.metadata import scans_of
 from geonorm_dask.geometry.sensors.scanner.overhead import disk_view
 from geonorm_dask.io import open, save
 from geonorm_dask.io.writers.staging import check_destination, staged
@@ -63,7 +63,9 @@ def error_against_truth(raw: Image, channel: str) -> float:
     rows, columns, *truth = (
         np.asarray(raw["truth"][f"{channel}_{name}"]) for name in ("row", "column", "longitude", "latitude")
     )
-    disk = disk_view(read_geometry(band).view(band))  # type: ignore[union-attr]
+    scans = scans_of(band)
+    assert scans
+    disk = disk_view(scans)
     true, found = (
         np.array(disk.pixels_of(surface_points(longitude, latitude, LONGITUDE_LATITUDE).T))
         for longitude, latitude in (truth, ground_model(band).to_ground(rows, columns))
