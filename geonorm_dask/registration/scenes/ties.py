@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from geonorm_dask.core.blocks import Window, grown, measure_pairs, tiles
+from geonorm_dask.core.blocks import Window, grown, tiles
 from geonorm_dask.geometry.correction import Correction
 from geonorm_dask.matching.dense import SQUARE, detail, shift_equations
 from geonorm_dask.matching.directions import FLAT, ISOLATED, NO_DATA, OFF_FRAGMENT, OUTLIER, features, match_windows
-from geonorm_dask.registration.passes import on_a_worker
+from geonorm_dask.registration.passes import Visit, on_a_worker, visited
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes.views import Views
 
@@ -29,10 +29,14 @@ def tie_points(views: Views, correction: Correction, factor: int, search: int, p
     if not area:
         return Points.joined([])
     window = grown(views.shared(correction), 0, step * factor)
-    height, width = (size // factor for size in window.shape)
-    squares = tiles((height, width))
-    jobs = [(grown(tile, _HALO), grown(tile, _HALO), (tile, step, search, precise)) for tile in squares]
-    found = Points.joined(measure_pairs("tie-points", *views.at(window, factor, correction, precise), _in_tile, jobs))
+    # The warp's blocks begin a halo early, so that a tile takes four of them and not nine.
+    early = window._replace(top=window.top - _HALO * factor, left=window.left - _HALO * factor)
+    reference, corner = views.reference_around(early, factor)
+    moving, visits = views.moving_at(early, factor, correction, precise), []
+    for tile in tiles([size // factor for size in window.shape]):
+        frame, work = grown(tile, _HALO).moved(_HALO, _HALO), partial(_in_tile, tile, step, search, precise)
+        visits.append(Visit(work, [(reference, frame.moved(*corner)), (moving, frame)], tile))
+    found = Points.joined([points for _, points in sorted(visited("tie-points", visits))])
     places, targets = ((part + 0.5) * factor - 0.5 + (window.top, window.left) for part in found[:2])
     # Windows that overlap are worth less than their number.
     sigmas = np.hypot(found.sigmas, _LEAST_SIGMA) * factor * max(WINDOW / step, 1)
@@ -43,8 +47,7 @@ def _corrected(points: Points, correction: Correction) -> Points:
     return filtered(points)._replace(targets=np.transpose(correction.locate(*points.targets.T)))
 
 
-def _in_tile(reference: np.ndarray, moving: np.ndarray, job: tuple[Window, int, int, bool]) -> Points:
-    tile, step, search, precise = job
+def _in_tile(tile: Window, step: int, search: int, precise: bool, reference: np.ndarray, moving: np.ndarray) -> Points:
     corners = np.mgrid[0 : tile.shape[0] : step, 0 : tile.shape[1] : step].reshape(2, -1).T + _HALO
     found = match_windows(features(reference), features(moving), corners, (WINDOW, WINDOW), search)
     shifts, sigmas = found.shifts, found.sigmas

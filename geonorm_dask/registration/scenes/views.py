@@ -80,17 +80,27 @@ class Views:
         )
         return replace(self, reference=reference, grid=self.grid.part(part.top, part.left, part.shape), moving=moving)
 
-    def at(
-        self, window: Window, factor: int, correction: Correction, precise: bool = False
-    ) -> tuple[da.Array, da.Array]:
+    def at(self, window: Window, factor: int, correction: Correction) -> tuple[da.Array, da.Array]:
         """The reference and the corrected moving image over a window whose edges are multiples of `factor`."""
-        target = coarser(self.frame.part(window.top, window.left, window.shape), factor)
-        mappings = reprojection(target, self.grid), Reprojection(target, self.placed(correction))
+        return self._reference_at(window, factor), self.moving_at(window, factor, correction)
+
+    def _target(self, window: Window, factor: int) -> Grid:
+        return coarser(self.frame.part(window.top, window.left, window.shape), factor)
+
+    def _reference_at(self, window: Window, factor: int) -> da.Array:
+        target = self._target(window, factor)
+        engine = Warp(reprojection(target, self.grid), self.reference.shape, target.shape)
+        return engine.apply(self.reference, AVERAGE if factor > 1 else CUBIC)
+
+    def reference_around(self, window: Window, factor: int) -> tuple[da.Array, tuple[int, int]]:
+        """An image that holds the window, and where that begins in it. The reference's own pixels need no warp."""
+        if factor > 1 or self.frame.resolution != self.grid.resolution:
+            return self._reference_at(window, factor), (0, 0)
+        top, left = self.grid.from_map(*self.frame.to_map(np.array(window.top), np.array(window.left)))
+        return self.reference, (round(float(top)), round(float(left)))
+
+    def moving_at(self, window: Window, factor: int, correction: Correction, precise: bool = False) -> da.Array:
+        target = self._target(window, factor)
+        engine = Warp(Reprojection(target, self.placed(correction)), self.moving.shape, target.shape)
         # Cubic convolution shifts fine detail by some hundredths of a pixel.
-        method = AVERAGE if factor > 1 else LANCZOS if precise else CUBIC
-        own = AVERAGE if factor > 1 else CUBIC
-        first, second = (
-            Warp(mapping, pixels.shape, target.shape).apply(pixels, how)
-            for mapping, pixels, how in zip(mappings, (self.reference, self.moving), (own, method), strict=True)
-        )
-        return first, second
+        return engine.apply(self.moving, AVERAGE if factor > 1 else LANCZOS if precise else CUBIC)
