@@ -13,6 +13,8 @@ Forward = Callable[[np.ndarray, np.ndarray, np.ndarray], Pair]
 _SEED_SPACING, _DIFFERENCE, _SETTLED = 32, 0.05, 1e-3
 _FEWEST_SEEDS, _MOST_SEEDS = 17, 257
 _MOST_STEPS = 30
+# From a seed on the horizon every step may lead into space, so the next nearest are tried too.
+_SEED_RANKS = 1, 2, 4
 # A point this many pixels off the surface that the sensor sees is behind the Earth.
 _ASIDE = 0.5
 
@@ -41,8 +43,15 @@ class Inverse:
     def __call__(self, longitudes: np.ndarray, latitudes: np.ndarray, heights: np.ndarray) -> Pair:
         """For flat, finite arrays."""
         wanted, found = _directions(longitudes, latitudes), np.full((2, len(heights)), np.nan)
-        active = np.arange(len(heights))
-        trial = sound = self.seeds[:, self._tree.query(wanted.T)[1]]
+        for rank in _SEED_RANKS:
+            if (lacking := np.flatnonzero(np.isnan(found[0]))).size:
+                nearest = self._tree.query(wanted[:, lacking].T, [min(rank, self._tree.n)])[1][:, 0]
+                found[:, lacking] = self._from_seeds(self.seeds[:, nearest], wanted[:, lacking], heights[lacking])
+        return found[0], found[1]
+
+    def _from_seeds(self, seeds: np.ndarray, wanted: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        found, active = np.full(seeds.shape, np.nan), np.arange(len(heights))
+        trial = sound = seeds
         for _ in range(_MOST_STEPS):
             step, aside = self._step(trial, wanted[:, active], heights[active])
             lost, ahead = ~np.isfinite(step).all(axis=0), np.clip(trial + step, -0.5, self._last)
@@ -55,7 +64,7 @@ class Inverse:
             trial, sound = np.where(lost, (trial + sound) / 2, ahead)[:, going], np.where(lost, sound, trial)[:, going]
             if not (active := active[going]).size:
                 break
-        return found[0], found[1]
+        return found
 
     def _step(self, pixels: np.ndarray, wanted: np.ndarray, heights: np.ndarray) -> Pair:
         """The step in pixels, and how far in pixels the point lies off the plane in which it is taken."""

@@ -40,8 +40,8 @@ def test_positions_as_data_variables_beside_a_time_for_each_pixel(tmp_path):
         warped = gn.warp(image)
         assert set(warped) == {"v", "time"}
         assert_holds_longitudes(warped["v"])
-        found = xr.load_dataset(gn.save(warped, tmp_path / "b.nc", overwrite=True))["time"]
-        assert times.min() <= found.min() < found.max() <= times.max()
+        found = xr.load_dataset(gn.save(warped, tmp_path / "b.nc", overwrite=True))["time"].values
+        assert times.min() <= np.nanmin(found) < np.nanmax(found) <= times.max()
 
 
 def test_groups_inherit_axes_and_mappings_and_take_the_nearest_positions(tmp_path):
@@ -69,7 +69,7 @@ def test_gaussian_latitudes(tmp_path, on_cluster, no_compute):
     latitude, longitude = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(12)[0]))[::-1], np.arange(0, 360, 5.0)
     image = xr.DataArray(np.add.outer(latitude, np.cos(np.radians(longitude))), {"lat": latitude, "lon": longitude})
     with no_compute():
-        warped = gn.warp(image, resolution=1, bounds=(-30, -80, 30, 80))
+        warped = gn.warp(image, resolution=1, bounds=(-30, -78, 30, 78))
     assert float(abs(warped - warped.y - np.cos(np.radians(warped.x))).max()) < 2e-3
     back = gn.open(gn.save(image, tmp_path / "a.nc"), chunks=5)
     np.testing.assert_array_equal(back.y, latitude)

@@ -96,7 +96,7 @@ def test_a_swath_is_registered_in_one_resampling(on_cluster):
     assert steps_of(placed) == ["warp", "register"]
     with on_cluster():
         assert float(abs(placed - placed.x).compute().quantile(0.99)) < 0.1 * 0.007
-    assert float(abs(found.georeference(swath).latitude - latitude).median()) < 0.05 * 0.007
+    assert float(abs(found.georeference(swath).latitude - latitude).compute().median()) < 0.05 * 0.007
 
 
 def test_the_bands_of_a_swath_are_brought_together_in_one_resampling():

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import rasterio
 import rasterio.shutil
+from rasterio import Affine
 from rasterio.control import GroundControlPoint
 from rasterio.transform import GCPTransformer
 from rasterio.warp import Resampling, reproject
+from scipy.interpolate import RBFInterpolator
 
 import geonorm_dask as gn
 from tests.support.commands import geonorm
@@ -42,9 +44,13 @@ def test_pixels_land_where_gdal_puts_them(method, source, data, tmp_path, on_clu
         points, crs = file.gcps if source == "australia" else (made_up(14), "EPSG:32633")
     warped = gn.warp(gn.open(write(tmp_path / "a.tif", points, crs), geometry=method), crs=crs)
     expected = np.full(warped.shape, np.nan)
-    places = {"dst_crs": crs, "dst_transform": warped.rio.transform(), "dst_nodata": np.nan, "tolerance": 0}
-    options = {"resampling": Resampling.bilinear, "XSCALE": 1, "YSCALE": 1, **METHODS[method]}
-    reproject(ramps((124, 133)), expected, gcps=points, src_crs=crs, **places, **options)
+    options = {"resampling": Resampling.bilinear, "XSCALE": 1, "YSCALE": 1, "dst_nodata": np.nan, **METHODS[method]}
+    # Along rows of over five pixels rasterio lets GDAL approximate, by up to an eighth of a pixel.
+    for left in range(0, warped.shape[-1], 4):
+        part = expected[..., left : left + 4].copy()
+        place = warped.rio.transform() * Affine.translation(left, 0)
+        reproject(ramps((124, 133)), part, gcps=points, src_crs=crs, dst_crs=crs, dst_transform=place, **options)
+        expected[..., left : left + 4] = part
     inside = (np.abs(expected - [[[61.5]], [[66]]]) < [[[59]], [[64]]]).all(axis=0)
     assert inside.mean() > 0.4
     assert np.abs(warped.values - expected)[:, inside].max() < 0.05
@@ -54,8 +60,11 @@ def test_pixels_land_where_gdal_puts_them(method, source, data, tmp_path, on_clu
 @pytest.mark.parametrize("suffix", ["tif", "nc"])
 def test_the_points_and_the_method_outlive_cropping_and_saving(method, suffix, data, tmp_path):
     path = data / "gcp" / "australia.tif"
-    with rasterio.open(path) as file, GCPTransformer(file.gcps[0], tps=method == "thin-plate") as gdal:
-        expected = gdal.xy(50, 60)
+    with rasterio.open(path) as file, GCPTransformer(file.gcps[0]) as gdal:
+        table = np.array([(point.row, point.col, point.x, point.y) for point in file.gcps[0]])
+        # rasterio's own spline is fitted the other way round from that of GDAL's warper.
+        spline = RBFInterpolator(table[:, :2], table[:, 2:])([(50.5, 60.5)])[0]
+        expected = gdal.xy(50, 60) if method == "polynomial" else tuple(spline)
     back = gn.open(saved := gn.save(gn.open(path, geometry=method)[20:, 10::2], tmp_path / f"a.{suffix}"))
     assert gn.ground_model(back).to_ground(30, 25) == pytest.approx(expected, abs=1e-7)
     if suffix == "tif" and method == "polynomial":
