@@ -17,7 +17,6 @@ from geonorm_dask.geometry import sensor as sensors
 from tests.support.cameras import SOURCE, FrameCamera, Nameless, pixels_of, seen_at
 from tests.support.commands import geonorm
 from tests.support.grids import noise, on_grid, ramps
-from tests.support.scenes import misfits, rms
 
 SHAPE = (300, 400)
 CAMERA = FrameCamera((5.15, 44.1, 4000), (4, -7, 30), 500, (149.5, 199.5))
@@ -142,7 +141,9 @@ def test_registration_corrects_it(dem, tmp_path):
     pixels = ndimage.map_coordinates(texture, gn.ground_model(reference).from_ground(*ground)).reshape(SHAPE)
     photo = gn.attach(xr.DataArray(pixels), replace(CAMERA, position=(5.1506, 44.0997, 4000), angles=(4, -7, 31)))
     found = gn.register(photo, reference, dem=dem)
-    assert rms(misfits(reference, found.apply(photo, reference))) < 0.15
+    truth = gn.warp(gn.attach(RAMPS, CAMERA), reference, dem=dem).values
+    placed = [found.apply(photo.copy(data=ramp), reference, resampling="bilinear").values for ramp in RAMPS.values]
+    assert np.nanmedian(np.hypot(*(placed - truth))) < 0.3  # of 8 px. No affine undoes a wrong position over relief.
     mended = gn.open(gn.save(found.georeference(photo), tmp_path / "a.tif"))[100:, 50:]
     place = np.ravel(CAMERA.to_ground(np.array([150.0]), np.array([200.0]), np.array([900.0])))
     assert gn.ground_model(mended, height=900).from_ground(*place) == pytest.approx((50, 150), abs=0.5)

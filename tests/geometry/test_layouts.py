@@ -66,7 +66,7 @@ def test_several_granules_at_once_are_refused_for_that(cases):
 
 
 def test_gaussian_latitudes(tmp_path, on_cluster, no_compute):
-    latitude, longitude = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(12)[0]))[::-1], np.arange(0, 360, 5.0)
+    latitude, longitude = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(48)[0]))[::-1], np.arange(0, 360, 5.0)
     image = xr.DataArray(np.add.outer(latitude, np.cos(np.radians(longitude))), {"lat": latitude, "lon": longitude})
     with no_compute():
         warped = gn.warp(image, resolution=1, bounds=(-30, -78, 30, 78))
