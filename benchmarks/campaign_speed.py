@@ -48,7 +48,7 @@ def memory(folder, count=500):
         sizes.append(sum(member.memory_info().rss for member in [me, *me.children(recursive=True)]) / 1e9)
 
     with connect(workers=2):
-        status = gn.run_campaign(prepared(folder, "disks/FY2*", count, longitude=79, bands=[1]), progress=note)
+        status = gn.run_campaign(prepared(folder, "disks/FY2_*", count, longitude=79, bands=[1]), progress=note)
     print(
         status.to_dict()["counts"],
         "GB after each 100:",

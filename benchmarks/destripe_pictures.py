@@ -14,7 +14,7 @@ if __name__ == "__main__":
     swath = gn.open(DATA / "swaths" / "SS_MODIS*").sea_surface_temperature[0]
     views = [
         ("MODIS sea temperature", swath, np.s_[70:190, 320:520], 1),
-        ("EWS-G1, space, averaged along 16 samples", gn.open(DATA / "disks" / "EWS-G1*"), np.s_[100:700, 4200:], 16),
+        ("EWS-G1, space, averaged along 16 samples", gn.open(DATA / "disks" / "EWS-G1_5*"), np.s_[100:700, 4200:], 16),
     ]
     figure = Figure(figsize=(11, 7), layout="constrained")
     for pair, (title, image, part, width) in zip(figure.subplots(2, 2), views, strict=True):

@@ -116,9 +116,9 @@ def test_no_disk_warns_with_a_header_and_fails_if_strict(data, tmp_path):
 @pytest.mark.parametrize(
     ("pattern", "flags"),
     [
-        ("disks/EWS-G1*", ["--longitude", 61.5, "--sweep", "x"]),
-        ("disks/Elektro*", ["--satellite", "Elektro-L2"]),
-        ("disks/FY2*", ["--satellite", "FY-2H"]),
+        ("disks/EWS-G1_5*", ["--longitude", 61.5, "--sweep", "x"]),
+        ("disks/ElektroL2_2*", ["--satellite", "Elektro-L2"]),
+        ("disks/FY2_*", ["--satellite", "FY-2H"]),
         ("disks/GK2A*", ["--satellite", "GK-2A"]),
         ("disks/GOES16*0726*", ["--satellite", "GOES-16"]),
         ("disks/GOES16*0816*", ["--longitude", -75, "--sweep", "x"]),

@@ -15,14 +15,14 @@ DATA = Path(os.environ.get("GEONORM_TEST_DATA", Path(__file__).parents[3] / "sha
 
 #: The file, and for a picture with no header the longitude on its label and its sweep axis.
 REAL = {
-    "EWS-G1": ("disks/EWS-G1*", 61.5, "x"),
+    "EWS-G1": ("disks/EWS-G1_5*", 61.5, "x"),
     "GOES-16, day": ("disks/GOES16*20200726*", -75, "x"),
     "GOES-16, night": ("disks/GOES16*20200816*", -75, "x"),
     "GK-2A": ("disks/GK2A*", 128.2, "y"),
     "Himawari-8": ("disks/Himawari8*", 140.7, "y"),
     "GOES-17": ("disks/GOES17*", -137, "x"),
-    "Elektro-L 2": ("disks/ElektroL2*", -14.5, "y"),
-    "FengYun-2": ("disks/FY2*", 79, "y"),
+    "Elektro-L 2": ("disks/ElektroL2_2*", -14.5, "y"),
+    "FengYun-2": ("disks/FY2_*", 79, "y"),
     "ABI sector, 2 km": ("abi/*C13*", None, None),
     "ABI sector, 1 km": ("abi/*C03*", None, None),
 }

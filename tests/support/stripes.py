@@ -14,10 +14,10 @@ SCENES = {
     "Pleiades": ("rpc/left_image.tif", np.s_[:, :]),
     "GOES-16 crop": ("disks/GOES16*20200726*", np.s_[800:1824, 800:1824]),
     "GK-2A crop": ("disks/GK2A*", np.s_[600:1624, 600:1624]),
-    "Elektro-L crop": ("disks/ElektroL2*", np.s_[900:1924, 900:1924]),
+    "Elektro-L crop": ("disks/ElektroL2_2*", np.s_[900:1924, 900:1924]),
     "GOES-16": ("disks/GOES16*20200726*", np.s_[:, :]),
     "Himawari-8": ("disks/Himawari8*", np.s_[:, :]),
-    "Elektro-L": ("disks/ElektroL2*", np.s_[:, :]),
+    "Elektro-L": ("disks/ElektroL2_2*", np.s_[:, :]),
 }
 
 

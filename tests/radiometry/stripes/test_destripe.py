@@ -124,6 +124,6 @@ def test_the_real_stripes_of_modis(data):
 
 
 def test_the_real_stripes_of_goes_13(data):
-    picture = gn.open(data / "disks" / "EWS-G1*")
+    picture = gn.open(data / "disks" / "EWS-G1_5*")
     before, after = (image[50:4700:7, 4900:5150].values.clip(0, 2000) for image in (picture, gn.destripe(picture)))
     assert np.diff(after.mean(axis=1)).std() < 0.75 * np.diff(before.mean(axis=1)).std()

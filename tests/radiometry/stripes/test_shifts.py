@@ -22,7 +22,7 @@ def wrong_rows(found, truth):
 
 
 @pytest.mark.parametrize(
-    ("pattern", "scan", "pixels"), [("GK2A*", 1, 2), ("GOES16*0726*", 8, 5), ("Himawari*", 2, 11), ("FY2*", 4, 3)]
+    ("pattern", "scan", "pixels"), [("GK2A*", 1, 2), ("GOES16*0726*", 8, 5), ("Himawari*", 2, 11), ("FY2_*", 4, 3)]
 )
 def test_real_pictures_come_back(data, pattern, scan, pixels):
     image = gn.open(data / "disks" / pattern)
