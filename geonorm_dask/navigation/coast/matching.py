@@ -12,6 +12,7 @@ import numpy as np
 
 from geonorm_dask.core.blocks import measure_patches
 from geonorm_dask.core.fitting import Values
+from geonorm_dask.core.scheduling.fits import on_a_worker
 from geonorm_dask.geometry.earth.crs import Pair
 from geonorm_dask.geometry.sensors.disk.view import DiskView
 from geonorm_dask.matching.search import Match, Reason
@@ -152,7 +153,7 @@ class CoastMeasurer:
             doubt, factor = factor / 2, max(factor // 3, finest)
         for _ in range(3):
             final = self._match(values, finest, "final")
-            fit = fitter.best_fit(final.sightings, values)
+            fit = on_a_worker("coast-fit", partial(fitter.best_fit, final.sightings, values))
             if self.model.distance(values, fit.solution.values) < 0.7 * finest:
                 break
             values = fit.solution.values

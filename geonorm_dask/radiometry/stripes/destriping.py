@@ -1,6 +1,7 @@
 """`destripe` and `measure_stripes`."""
 
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 
 import dask.array as da
@@ -10,6 +11,7 @@ from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.images import AnyImage, Image
 from geonorm_dask.core.limits import BLOCK_SIDE
 from geonorm_dask.core.planes import planes
+from geonorm_dask.core.scheduling.fits import on_a_worker
 from geonorm_dask.geometry.metadata import read_geometry
 from geonorm_dask.radiometry.stripes import papers
 from geonorm_dask.radiometry.stripes.corrections import Corrections
@@ -96,8 +98,9 @@ def measure_stripes(
         sideways = repair and stripes != "columns" and not (geometry and geometry.places_scans)
         findings = examine(pixels, _layout(band, stripes, period), period, repair, sideways)
         if method == "auto":
-            responses[name] = fitted(findings)
-            if period not in (None, 1, findings.evidence.period) and findings.evidence.significant:
+            significant = findings.evidence.significant
+            responses[name] = on_a_worker("stripes", partial(fitted, findings)) if significant else findings.response
+            if period not in (None, 1, findings.evidence.period) and significant:
                 warn(f"The stripes of {name} do not repeat every {period} lines, so each line was corrected by itself.")
         else:
             found = replace(findings.response, direction=findings.layout.direction, shifts=None)

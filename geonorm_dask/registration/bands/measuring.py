@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.scheduling.fits import on_workers
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.matching.directions import MOVING, NO_DATA, OUT_OF_RANGE, OUTLIER
 from geonorm_dask.registration.bands.coarse import coarse_points
@@ -16,7 +17,6 @@ from geonorm_dask.registration.bands.mesh import with_mesh
 from geonorm_dask.registration.bands.pair import Pair
 from geonorm_dask.registration.bands.relief import check, refine
 from geonorm_dask.registration.bands.ties import find_tie_points
-from geonorm_dask.registration.passes import on_workers
 from geonorm_dask.registration.points import Points
 
 MODELS = ("smooth", "mesh", "affine")

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from geonorm_dask.core.images import pixel_shape
+from geonorm_dask.core.scheduling.fits import on_a_worker
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.geometry.metadata import invertible_geometry
 from geonorm_dask.registration.bands.fitting import Model, Terms, fit_shift
 from geonorm_dask.registration.bands.measuring import WOBBLE_LINES, refusal
-from geonorm_dask.registration.passes import on_a_worker
 from geonorm_dask.registration.points import Points
 
 _FEW, _GOLDEN = 16, 0.381966

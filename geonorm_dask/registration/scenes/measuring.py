@@ -9,9 +9,9 @@ import numpy as np
 
 from geonorm_dask.core.blocks import Window, grown
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.scheduling.fits import on_a_worker
 from geonorm_dask.geometry.correction import Correction
 from geonorm_dask.matching.directions import FLAT, NO_DATA
-from geonorm_dask.registration.passes import on_a_worker
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes import rough
 from geonorm_dask.registration.scenes.models import Choice, choose, fit_local, fit_plane

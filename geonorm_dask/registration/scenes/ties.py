@@ -7,10 +7,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from geonorm_dask.core.blocks import Window, grown, tiles
+from geonorm_dask.core.scheduling.fits import on_a_worker
 from geonorm_dask.geometry.correction import Correction
 from geonorm_dask.matching.dense import SQUARE, detail, shift_equations
 from geonorm_dask.matching.directions import FLAT, ISOLATED, NO_DATA, OFF_FRAGMENT, OUTLIER, features, match_windows
-from geonorm_dask.registration.passes import Visit, on_a_worker, visited
+from geonorm_dask.registration.passes import Visit, visited
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes.views import Views
 
