@@ -82,7 +82,8 @@ def sample(coefficients: np.ndarray, top: int, left: int, edges: np.ndarray, out
 def detail(pixels: np.ndarray) -> np.ndarray:
     """Each pixel less the mean of its 3 x 3."""
     height, width = pixels.shape
-    out, line = np.full((height, width), np.nan, np.float32), np.empty(width, np.float32)
+    out, line = np.empty((height, width), np.float32), np.empty(width, np.float32)
+    out[0], out[-1], out[:, 0], out[:, -1] = np.nan, np.nan, np.nan, np.nan
     for row in range(1, height - 1):
         above, here, below, result = pixels[row - 1], pixels[row], pixels[row + 1], out[row, 1:]
         for m in range(width):
@@ -95,7 +96,8 @@ def detail(pixels: np.ndarray) -> np.ndarray:
 @kernel
 def bends(pixels: np.ndarray) -> np.ndarray:
     """Second differences down the columns."""
-    out = np.full(pixels.shape, np.nan, np.float32)
+    out = np.empty(pixels.shape, np.float32)
+    out[0], out[-1] = np.nan, np.nan
     for row in range(1, len(pixels) - 1):
         above, here, below, result = pixels[row - 1], pixels[row], pixels[row + 1], out[row]
         for m in range(len(here)):
