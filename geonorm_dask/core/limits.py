@@ -19,7 +19,7 @@ HASHED_BYTES = 32 * 2**20
 #: The largest band that is written. The whole Earth at 250 m is 1.3e10 pixels.
 GRID_PIXELS = 20_000_000_000
 #: The largest that may be opened or described, of which only a part need ever be read. Its blocks must be listed.
-LAZY_PIXELS = 200_000_000_000
+LAZY_PIXELS = 100_000_000_000
 GRID_SIDE = 2_000_000
 
 #: The largest table or other text file. A day of gyro readings at 20 Hz is 150 MB.
