@@ -102,7 +102,7 @@ class Geometry(Sensor):
     def at_height(self, height: float) -> Self:
         """The same over other level ground."""
         raise GeonormError(
-            "A DEM or a height is used only with an RPC, raw scans or another sensor model. "
+            "A DEM or a height is used only with an RPC or raw scans, or a sensor of your own. "
             "This image is placed without heights."
         )
 
