@@ -1,4 +1,4 @@
-"""`geonorm warp` from GeoTIFF to cloud-optimised GeoTIFF, beside GDAL and odc-geo. Each is a process with two threads."""
+"""`geonorm warp` from GeoTIFF to cloud-optimised GeoTIFF, beside GDAL and odc-geo. Each has two threads."""
 
 import sys
 from pathlib import Path
@@ -30,14 +30,13 @@ def gdal_warp(source, target, side):
 
 
 def odc_geo(source, target, side):
-    import rioxarray
+    """Its writer on our warp, since its own Dask warp fails on a disk's corners."""
     from odc.geo.cog import save_cog_with_dask
-    from odc.geo.geobox import GeoBox
-    from odc.geo.xr import xr_reproject
 
-    disk = rioxarray.open_rasterio(source, chunks=2048, lock=False).squeeze(drop=True)
-    grid = GeoBox.from_bbox(BOUNDS, "EPSG:4326", shape=(side, side), tight=True)
-    warped = xr_reproject(disk, grid, resampling="bilinear", chunks=(2048, 2048))
+    import geonorm_dask as gn
+
+    warped = gn.warp(gn.open(source), crs="EPSG:4326", resolution=120 / side, bounds=BOUNDS)
+    warped = warped.fillna(65535).round().astype("uint16").assign_attrs(nodata=65535)
     options = {"compression": "deflate", "level": 1, "blocksize": [512], "overview_resampling": "average"}
     save_cog_with_dask(warped, target, stats=False, **options).compute()
 

@@ -21,6 +21,7 @@ import dask
 from dask import threaded
 from dask.optimization import cull
 from dask.task_spec import DataNode, Task, TaskRef
+from isal import isal_zlib
 
 from geonorm_dask.core.cluster import current_client
 from geonorm_dask.core.scheduling.jobs import Bundle, Key, Node, Upstream, run_bundle
@@ -155,9 +156,32 @@ class _Threads:
                 self._ready.append(other)
 
 
-def run_pickled(content: bytes, *inputs: object) -> object:
-    """The scheduler thus handles one string of bytes for a job, and never imports what is in it."""
-    return run_bundle(pickle.loads(content), *inputs)
+class _Parcel:
+    """A bundle as one string of bytes, which the scheduler passes on without importing what is in it."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        self._key, self._content = bundle.key, isal_zlib.compress(_pickled(bundle), 1)
+
+    def __dask_tokenize__(self) -> Key:
+        """Hashing the content would be a third of the client's work."""
+        return self._key
+
+    def bundle(self) -> Bundle:
+        found: Bundle = pickle.loads(isal_zlib.decompress(self._content))
+        return found
+
+
+def _pickled(bundle: Bundle) -> bytes:
+    """Python's own is several times as fast, but only names what a script or a notebook has defined."""
+    with suppress(pickle.PicklingError, AttributeError, TypeError):
+        content = pickle.dumps(bundle, pickle.HIGHEST_PROTOCOL)
+        if b"__main__" not in content and not cloudpickle.list_registry_pickle_by_value():
+            return content
+    return bytes(cloudpickle.dumps(bundle))
+
+
+def _run_parcel(parcel: _Parcel, *inputs: object) -> object:
+    return run_bundle(parcel.bundle(), *inputs)
 
 
 def _on_cluster(client: "distributed.Client", upstream: Upstream, bundles: Iterator[Bundle]) -> Generator[Outcome]:
@@ -200,7 +224,7 @@ def _submit(
     used = inputs.union(*(upstream.needs(key) for key in needed if key not in upstream.common))
     graph = {key: upstream.given[key] for key in needed}
     graph |= {key: kept[key] for key in inputs.union(*map(upstream.needs, needed)) & kept.keys()}
-    graph |= {bundle.key: _task(bundle, run_pickled, cloudpickle.dumps(bundle)) for bundle in batch}
+    graph |= {bundle.key: _task(bundle, _run_parcel, _Parcel(bundle)) for bundle in batch}
     keeping = [key for key in used & needed & upstream.common if key in upstream.nodes]
     futures = client.get(graph, [*keeping, *(bundle.key for bundle in batch)], sync=False, priority=priority)
     kept.update(zip(keeping, futures, strict=False))

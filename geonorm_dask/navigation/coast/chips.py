@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from isal import isal_zlib
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.compiling import kernel
@@ -41,6 +42,10 @@ class Placement(NamedTuple):
     origin: np.ndarray
     steps: np.ndarray
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """A frame's chips would be 35 MB in a cluster's graph, and are mostly plain land or sea."""
+        return _unpacked, (isal_zlib.compress(self.chip.tobytes(), 1), self.chip.shape, self[1:])
+
     def window(self, search: int) -> Window:
         """The image's pixels under all positions of the template, and one block more for the gradient."""
         (top, left), (down, across), reach = self.corner, self.factors, search + 1
@@ -51,6 +56,10 @@ class Placement(NamedTuple):
     def land(self) -> np.ndarray:
         """The share of land in each block of the template and its border."""
         return _resampled(self.chip, self.origin - _BORDER * self.steps.sum(axis=1), self.steps, SIZE + 2 * _BORDER)
+
+
+def _unpacked(chip: bytes, shape: tuple[int, ...], rest: tuple[object, ...]) -> Placement:
+    return Placement._make([np.frombuffer(bytearray(isal_zlib.decompress(chip)), np.uint8).reshape(shape), *rest])
 
 
 def place(landmarks: Landmarks, view: DiskView, factors: tuple[int, int]) -> list[Placement]:
