@@ -31,7 +31,7 @@ def main():
         for name, layout in LAYOUTS.items():
             with rasterio.open(path, "w", transform=rasterio.Affine.scale(30, -30), **profile, **layout) as file:
                 file.write(counts)
-            times = median_seconds({"ours": lambda: gn.open(path).values, "rasterio": lambda: with_rasterio(path)})
+            times = median_seconds({"ours": lambda: gn.open(path).values, "rasterio": lambda: with_rasterio(path)}, 3)
             print(f"{name}: {times['ours']:.2f} s, {times['ours'] / times['rasterio']:.2f} of rasterio's time")
 
 

@@ -7,7 +7,6 @@ from contextlib import ExitStack
 from functools import cache
 from typing import TypeVar
 
-import dask
 from dask.task_spec import DataNode, Task
 from threadpoolctl import ThreadpoolController
 
@@ -25,8 +24,7 @@ def on_workers(name: str, calls: Sequence[Callable[[], Found]]) -> list[Found]:
     upstream, label = Upstream({}), f"{name}-{uuid.uuid4().hex}"
     tasks = (Task((label, number), _with_one_thread, DataNode(None, call)) for number, call in enumerate(calls))
     bundles = (upstream.bundle(Job(task.key, {task.key: task}), whole=False) for task in tasks)
-    # A fit needs all its points, and each is sent once, so Dask's advice on large graphs does not apply.
-    with stage(name), dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+    with stage(name):
         results = dict(run_bundles(upstream, bundles))
     return [results[label, number] for number in range(len(calls))]
 

@@ -226,7 +226,9 @@ def _submit(
     graph |= {key: kept[key] for key in inputs.union(*map(upstream.needs, needed)) & kept.keys()}
     graph |= {bundle.key: _task(bundle, _run_parcel, _Parcel(bundle)) for bundle in batch}
     keeping = [key for key in used & needed & upstream.common if key in upstream.nodes]
-    futures = client.get(graph, [*keeping, *(bundle.key for bundle in batch)], sync=False, priority=priority)
+    # Jobs with nothing upstream carry what the client has gathered, so Dask's advice on large graphs does not apply.
+    with dask.config.set({} if upstream.given else {"distributed.admin.large-graph-warning-threshold": "1GB"}):
+        futures = client.get(graph, [*keeping, *(bundle.key for bundle in batch)], sync=False, priority=priority)
     kept.update(zip(keeping, futures, strict=False))
     return list(futures[len(keeping) :])
 

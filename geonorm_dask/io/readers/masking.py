@@ -1,5 +1,6 @@
 """Missing pixels that a file does not declare: the user's value or mask, and a collar that betrays them."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -34,6 +35,8 @@ from geonorm_dask.geometry.metadata import grid_of, raw_frame_of, read_geometry
 
 # A collar is at least a strip of this many pixels, along one edge from a corner.
 _STRIP = (3, 24)
+# Of an interleaved file with more, even the corners would take long to read.
+_MOST_PLANES = 32
 # A middle with fewer different values is a mask or a drawing, where flat corners are no news.
 _LEAST_VALUES = 6
 # Like the ends of a type, -999 and below is hardly a measurement.
@@ -150,15 +153,20 @@ def warn_of_collar(image: Image, name: str) -> None:
     on_disk = geometry and (geometry.earth_view or raw_frame_of(band))
     if declared or on_disk or not is_measurement(band) or min(band.shape[-2:]) < 2 * _STRIP[1]:
         return
+    if math.prod(band.shape[:-2]) > _MOST_PLANES:
+        return
     pixels = lazy_pixels(band)[(0,) * (band.ndim - 3)][:3] if band.ndim > 2 else lazy_pixels(band)[None]
-    *corners, middle = da.compute(*_patches(pixels), scheduler=dask.get)
+    *patches, middle = _patches(pixels)
+    corners = da.compute(*patches, scheduler=dask.get)
     scale, offset = stored.get("scale_factor", 1), stored.get("add_offset", 0)
     numbers = [(value - offset) / scale for value in map(_flat_value, corners) if value is not None]
     numbers = [number if dtype.kind == "f" else round(number) for number in numbers]
     ends = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
     suspects = [number for number in numbers if number in (0, ends.min, ends.max) or number <= _USUAL_FILL]
     could_be_disk = geometry is None and len(numbers) == 4
-    if suspects and not could_be_disk and (len(suspects) < 4 or len(np.unique(middle)) >= _LEAST_VALUES):
+    if not suspects or could_be_disk:
+        return
+    if len(suspects) < 4 or len(np.unique(middle.compute(scheduler=dask.get))) >= _LEAST_VALUES:
         warn(
             f"{name} declares no nodata, but a corner of it is all {suspects[0]:.10g}, which will count as data. "
             f"If that is a collar, give --nodata {suspects[0]:.10g} (nodata={suspects[0]:.10g}); if not, --nodata nan."

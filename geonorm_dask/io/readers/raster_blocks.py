@@ -63,7 +63,7 @@ def is_complex(dataset: DatasetReader) -> bool:
 def plan_reading(path: File, dataset: DatasetReader, palette: np.ndarray | None, nodata: Sequence[float]) -> Reading:
     kinds = dict(zip(dataset.indexes, dataset.colorinterp, strict=True))
     indexes = tuple(index for index, kind in kinds.items() if kind != ColorInterp.alpha) or (1,)
-    flags = [dataset.mask_flag_enums[index - 1] for index in indexes]
+    flags = [own for index, own in enumerate(dataset.mask_flag_enums, 1) if index in indexes]
     one_type, wide = len(set(dataset.dtypes)) == 1, dataset.dtypes[0] in _WIDE_INTEGERS
     # A band with no flags has a mask of its own. A 64-bit nodata value is exact only within GDAL.
     by_band = any(not own or (wide and own == [MaskFlags.nodata]) for own in flags)
