@@ -3,12 +3,10 @@
 import shutil
 import sys
 import tempfile
-import time
 from datetime import datetime
 from pathlib import Path
 
 import psutil
-from distributed import Client
 
 import geonorm_dask as gn
 from benchmarks.chain_speed import GEONORM
@@ -56,44 +54,8 @@ def memory(folder, count=500):
     )
 
 
-def overheads(folder):
-    """One large frame spread over the workers, with the scheduler in a process of its own."""
-    from distributed import SubprocessCluster
-
-    def scheduler(dask_scheduler):
-        return dask_scheduler.n_tasks, time.process_time()
-
-    def worker(dask_worker):
-        return dask_worker.transfer_outgoing_bytes_total, time.process_time()
-
-    def readings():
-        tasks, own = client.run_on_scheduler(scheduler)
-        moved, theirs = map(sum, zip(*client.run(worker).values(), strict=True))
-        return {
-            "tasks": tasks,
-            "scheduler s": own,
-            "worker s": theirs,
-            "client s": time.process_time(),
-            "GB moved": moved / 1e9,
-        }
-
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with SubprocessCluster(**options) as cluster, Client(cluster) as client:
-        raw = gn.open(
-            gn.save(gn.simulate(bands=["B01", "B09"], faults="pointing,noise,cloud,stripes"), folder / "raw.zarr")
-        )
-        for _ in range(2):
-            before = readings()
-            gn.save(gn.normalize(raw), folder / "out.zarr", overwrite=True)
-        gigapixels = (raw["visible/B01"].size + raw["infrared/B09"].size) / 1e9
-        print(
-            "for each gigapixel:",
-            {key: round((value - before[key]) / gigapixels, 1) for key, value in readings().items()},
-        )
-
-
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        for part in (throughput, memory, overheads):
+        for part in (throughput, memory):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 part(Path(name) / part.__name__)
