@@ -14,6 +14,8 @@ from typer.testing import CliRunner
 import geonorm_dask as gn
 from geonorm_dask.cli.app import app
 from geonorm_dask.io.formats.mosaic_store import Patch
+from geonorm_dask.registration.mosaics import blending
+from tests.support.grids import noise, on_grid
 from tests.support.scenes import misfits, opened, rms, similarity, spoiled
 
 PIECES = {
@@ -171,3 +173,10 @@ def test_a_cluster_and_other_chunks_give_the_same(files, mosaic, started, tmp_pa
     with on_cluster():
         gn.update_mosaic(other, gn.open(files / "b.tif", chunks=170))
         np.testing.assert_array_equal(gn.open(other), gn.open(mosaic))
+
+
+def test_workers_that_may_not_write_leave_it_to_the_client(tmp_path, monkeypatch):
+    image, original = on_grid(noise((300, 1100)), "EPSG:32633", (5e5, 5e6, 511e3, 5003e3)), blending._if_writable
+    monkeypatch.setattr(blending, "_if_writable", lambda _folder, *rest: original(tmp_path / "absent", *rest))
+    gn.update_mosaic(tmp_path / "mosaic", image)
+    np.testing.assert_array_equal(gn.open(tmp_path / "mosaic"), image)

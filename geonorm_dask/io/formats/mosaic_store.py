@@ -179,7 +179,7 @@ class Mosaic:
                 session = self.repository.writable_session("main")
                 if session.snapshot_id != self.session.snapshot_id:
                     raise GeonormError("The mosaic was changed by another program meanwhile. Run the update again.")
-                yield Update(session, pickle.dumps(session.fork()))
+                yield Update(session, pickle.dumps(session.fork()), self.path.absolute())
                 zarr.open_group(session.store, mode="r+").attrs[_KEY] = content
                 session.commit(message)
         except Exception:
@@ -197,6 +197,7 @@ class Update:
 
     session: "Session"
     start: bytes
+    folder: Path
 
     def add(self, finished: bytes) -> None:
         self.session.merge(pickle.loads(finished))

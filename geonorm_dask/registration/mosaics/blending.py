@@ -1,8 +1,11 @@
 """Laying a placed scene into a mosaic: its brightness, and the seam."""
 
 import math
+import os
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import dask.array as da
@@ -68,16 +71,26 @@ def lay_in(update: Update, new: da.Array, window: Window, laying: Laying) -> int
 
     `new` has the mosaic's bands over `window`, whose edges are those of chunks.
     """
-    new, visits, changed = new.rechunk({0: -1}, method="tasks"), [], 0
-    for tile in tiles(window.shape):
-        work = partial(_lay_tile, update.start, tile.moved(window.top, window.left), laying)
-        visits.append(Visit(work, [(new, grown(tile, laying.feather))], tile))
+    new, squares, changed = new.rechunk({0: -1}, method="tasks"), tiles(window.shape), 0
+    works = [partial(_lay_tile, update.start, tile.moved(window.top, window.left), laying) for tile in squares]
+    visits = [
+        Visit(partial(_if_writable, update.folder, work), [(new, grown(tile, laying.feather))], tile)
+        for work, tile in zip(works, squares, strict=True)
+    ]
     with closing(visited("blend", visits)) as results:
-        for _, (count, patch) in results:
+        for number, result in results:
+            count, patch = works[number](result) if isinstance(result, np.ndarray) else result
             if count:
                 update.add(patch)
                 changed += count
     return changed
+
+
+def _if_writable(
+    folder: Path, work: Callable[[np.ndarray], tuple[int, bytes]], new: np.ndarray
+) -> tuple[int, bytes] | np.ndarray:
+    """A worker that may only read the mosaic hands the scene's pixels back."""
+    return work(new) if os.access(folder, os.W_OK) else new
 
 
 def _lay_tile(start: bytes, tile: Window, laying: Laying, new: np.ndarray) -> tuple[int, bytes]:
