@@ -10,6 +10,7 @@ import xarray as xr
 from PIL import Image
 
 import geonorm_dask as gn
+from geonorm_dask.core import connections
 from geonorm_dask.geometry.sensors.scanner.instrument import instrument_text, load_instrument
 from geonorm_dask.service.campaigns.recipe import load_recipe
 from tests.support.commands import geonorm
@@ -118,7 +119,9 @@ def test_a_complex_geotiff_is_its_two_parts(tmp_path, dtype):
 )
 def test_a_missing_extra_is_named_with_its_command(tmp_path, monkeypatch, module, source, extra):
     monkeypatch.setitem(sys.modules, module, None)
-    monkeypatch.delitem(sys.modules, "fsspec.implementations.http", raising=False)
+    connections._shared_system.cache_clear()  # an earlier test may have left one, with its library loaded
+    for imported in ("fsspec.implementations.http", "geonorm_dask.core.web"):
+        monkeypatch.delitem(sys.modules, imported, raising=False)
     monkeypatch.setattr(sys.modules["fsspec.registry"], "registry", fresh := {})
     monkeypatch.setattr(sys.modules["fsspec.registry"], "_registry", fresh)
     (tmp_path / "frame.hrit").write_bytes(b"\x00\x00\x10" + bytes(99))

@@ -79,6 +79,8 @@ def lay_in(update: Update, new: da.Array, window: Window, laying: Laying) -> int
     ]
     with closing(visited("blend", visits)) as results:
         for number, result in results:
+            if isinstance(result, Exception):
+                raise result
             count, patch = works[number](result) if isinstance(result, np.ndarray) else result
             if count:
                 update.add(patch)
@@ -88,9 +90,15 @@ def lay_in(update: Update, new: da.Array, window: Window, laying: Laying) -> int
 
 def _if_writable(
     folder: Path, work: Callable[[np.ndarray], tuple[int, bytes]], new: np.ndarray
-) -> tuple[int, bytes] | np.ndarray:
-    """A worker that may only read the mosaic hands the scene's pixels back."""
-    return work(new) if os.access(folder, os.W_OK) else new
+) -> tuple[int, bytes] | np.ndarray | Exception:
+    """A worker that may only read the mosaic hands the scene's pixels back.
+
+    A failure is returned. Raised, it would leave other tiles being written while the update is taken back.
+    """
+    try:
+        return work(new) if os.access(folder, os.W_OK) else new
+    except Exception as error:
+        return error
 
 
 def _lay_tile(start: bytes, tile: Window, laying: Laying, new: np.ndarray) -> tuple[int, bytes]:
