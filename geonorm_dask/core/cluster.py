@@ -1,12 +1,12 @@
 """Choosing where the work runs: threads, a local cluster, or a scheduler's address."""
 
 import logging
-import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.settings import SharedSetting
 from geonorm_dask.core.version import __version__
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ _FIRST_WORKER_SECONDS = 600
 _ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
 _MUST_MATCH = ["geonorm_dask", "dask", "distributed"]
-_lock, _users, _setting = threading.Lock(), [0], ExitStack()
+_SCHEDULER = SharedSetting()
 
 
 @contextmanager
@@ -87,22 +87,8 @@ def stage(name: str) -> AbstractContextManager[object]:
     return span(f"geonorm {name}")
 
 
-@contextmanager
-def in_thread() -> Iterator[None]:
-    """Compute in the calling thread, as a task must.
-
-    Dask's settings are the whole process's, so the last of a worker's threads to leave restores them.
-    """
+def in_thread() -> AbstractContextManager[None]:
+    """Compute in the calling thread, as a task must."""
     import dask
 
-    with _lock:
-        _users[0] += 1
-        if _users[0] == 1:
-            _setting.enter_context(dask.config.set(scheduler="sync"))
-    try:
-        yield
-    finally:
-        with _lock:
-            _users[0] -= 1
-            if not _users[0]:
-                _setting.close()
+    return _SCHEDULER.held(lambda: dask.config.set(scheduler="sync"))

@@ -1,9 +1,7 @@
 """Fits run on workers, so that the client stays free, and several can run side by side."""
 
-import threading
 import uuid
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from functools import cache
 from typing import TypeVar
 
@@ -13,10 +11,11 @@ from threadpoolctl import ThreadpoolController
 from geonorm_dask.core.cluster import stage
 from geonorm_dask.core.scheduling.jobs import Job, Upstream
 from geonorm_dask.core.scheduling.running import run_bundles
+from geonorm_dask.core.settings import SharedSetting
 
 Found = TypeVar("Found")
 
-_lock, _fits, _limit = threading.Lock(), [0], ExitStack()
+_BLAS_THREADS = SharedSetting()
 
 
 def on_workers(name: str, calls: Sequence[Callable[[], Found]]) -> list[Found]:
@@ -41,15 +40,6 @@ def _libraries() -> ThreadpoolController:
 
 
 def _with_one_thread(call: Callable[[], Found]) -> Found:
-    """BLAS rounds by its number of threads, which differs between workers. The last call to end restores that."""
-    with _lock:
-        _fits[0] += 1
-        if _fits[0] == 1:
-            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
-    try:
+    """BLAS rounds by its number of threads, which differs between workers."""
+    with _BLAS_THREADS.held(lambda: _libraries().limit(limits=1, user_api="blas")):
         return call()
-    finally:
-        with _lock:
-            _fits[0] -= 1
-            if not _fits[0]:
-                _limit.close()
