@@ -11,6 +11,7 @@ from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.scheduling.fits import on_workers
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.matching.directions import MOVING, NO_DATA, OUT_OF_RANGE, OUTLIER
+from geonorm_dask.registration import imprints
 from geonorm_dask.registration.bands.coarse import coarse_points
 from geonorm_dask.registration.bands.fitting import Model, Terms, fit_shift
 from geonorm_dask.registration.bands.mesh import with_mesh
@@ -59,6 +60,10 @@ class Band(NamedTuple):
 
 def align(bands: Sequence[Band], settings: Settings) -> list[Alignment]:
     """Computes. The bands have one base, and none affects another's result."""
+    bands = [
+        band._replace(pair=Pair(*imprints.without_stripes(band.pair.base, band.pair.moving), band.pair.name))
+        for band in bands
+    ]
     groups = (bands[first : first + _BANDS_AT_ONCE] for first in range(0, len(bands), _BANDS_AT_ONCE))
     return [found for group in groups for found in _align_together(group, settings)]
 
@@ -100,6 +105,8 @@ def _fitted(bands: Sequence[Band], settings: Settings) -> tuple[list[BandShift],
             break
     for band, shift, ties in zip(bands, shifts, points, strict=True):
         _check_agreement(band.pair.name, ties, shift, detailed)
+        if imprints.is_imprint(band.pair.base, band.pair.moving, *ties.chosen(ties.accepted)[:2]):
+            raise refusal(band.pair.name, imprints.CAUSE)
     return shifts, points
 
 

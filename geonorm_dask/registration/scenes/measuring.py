@@ -12,6 +12,7 @@ from geonorm_dask.core.errors import GeonormError
 from geonorm_dask.core.scheduling.fits import on_a_worker
 from geonorm_dask.geometry.correction import Correction
 from geonorm_dask.matching.directions import FLAT, NO_DATA
+from geonorm_dask.registration import imprints
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes import rough
 from geonorm_dask.registration.scenes.models import Choice, choose, fit_local, fit_plane
@@ -38,14 +39,27 @@ def measure(views: Views, model: str, search: int | None, start: Correction | No
         raise NoOverlap(
             "By their georeferencing, the image and the reference hardly overlap. Check it, or give --search."
         )
-    views = views.kept(around)
+    views, imprinted = views.kept(around).destriped(), False
     for guess, factor in [(start, 1)] if start else _guesses(views, around, max(min(nominal.shape), margin)):
         if (correction := _descend(views, guess, factor)) and (found := _finish(views, correction, model)):
-            return found
+            if not _is_imprint(views, found[1]):
+                return found
+            imprinted = True
+    if imprinted:
+        raise GeonormError(f"The image and the reference have too little in common: {imprints.CAUSE}.")
     raise GeonormError(
         "The image and the reference have too little in common: no alignment was borne out by tie points. "
         "Check that they show the same ground, free of cloud, or choose other bands."
     )
+
+
+def _is_imprint(views: Views, points: Points) -> bool:
+    used, wkt = points.chosen(points.accepted), views.frame.wkt
+    places, targets = (
+        np.transpose(geometry.from_crs(*views.frame.to_crs(pixels[:, 0], pixels[:, 1], wkt), wkt))
+        for geometry, pixels in ((views.grid, used.places), (views.model, used.targets))
+    )
+    return imprints.is_imprint(views.reference, views.moving, places, targets)
 
 
 def _power_of_two(value: float) -> int:

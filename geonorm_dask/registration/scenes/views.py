@@ -11,6 +11,7 @@ from geonorm_dask.geometry.correction import CorrectedModel, Correction
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.interface import Geometry
 from geonorm_dask.geometry.mapping import Reprojection, reprojection
+from geonorm_dask.registration.imprints import without_stripes
 from geonorm_dask.warping.engines.smooth import Warp
 from geonorm_dask.warping.kernels.filters import AVERAGE, CUBIC, LANCZOS
 
@@ -79,6 +80,10 @@ class Views:
             for pixels in (self.reference[part.within()], self.moving)
         )
         return replace(self, reference=reference, grid=self.grid.part(part.top, part.left, part.shape), moving=moving)
+
+    def destriped(self) -> "Views":
+        reference, moving = without_stripes(self.reference, self.moving)
+        return replace(self, reference=reference, moving=moving)
 
     def at(self, window: Window, factor: int, correction: Correction) -> tuple[da.Array, da.Array]:
         """The reference and the corrected moving image over a window whose edges are multiples of `factor`."""
