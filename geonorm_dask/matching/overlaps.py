@@ -17,6 +17,7 @@ _CANDIDATES_PER_TIE, _BATCH_SAMPLES = 15, 1024
 _LENGTH, _LEAST_SHARED, _LEAST_SCORE = 24, 2.0, 0.7
 # Nearer the limb than this cosine, a ray that is moved a little may miss the Earth.
 _GRAZING = 0.25
+_FEW_SCANS, _MOST_IMPRINTED = 5, 0.3
 
 
 class Ties(NamedTuple):
@@ -27,6 +28,8 @@ class Ties(NamedTuple):
     here: np.ndarray
     there: np.ndarray
     covariances: np.ndarray
+    #: How many were dropped as the sensor's own pattern.
+    imprinted: int = 0
 
 
 def off_target(
@@ -80,22 +83,55 @@ def _depth(band: Band, places: np.ndarray) -> np.ndarray:
     return np.asarray(np.minimum(places[:, 1:], ends - places[:, 1:]).min(axis=1))
 
 
-def tie(first: Band, second: Band, search: int, most: int = 400, between_scans: bool = False) -> Ties:
-    """Computes. The first band is the coarser."""
+def tie(
+    first: Band, second: Band, search: int, most: int = 400, between_scans: bool = False, verified: bool = False
+) -> Ties:
+    """Computes. The first band is the coarser. If `verified`, a match that other ground gives too is dropped."""
     here, there = _candidates(first, second, most, between_scans)
     moved = [_seen_in(second, there, ground(first, here + step), 2) for step in np.eye(3)[1:] * 4]
     slopes = np.stack([(places - there)[:, 1:] / 4 for places in moved], axis=2)
     usable = np.isfinite(slopes).all(axis=(1, 2)) & (np.abs(slopes).max(axis=(1, 2), initial=0) < 64)
     here, there, slopes = here[usable], there[usable], slopes[usable]
+    found = _matches(first, second, here, there, slopes, search)
+    imprinted = np.zeros(len(here), bool)
+    if verified and (good := np.isfinite(found).all(axis=(1, 2))).any():
+        decoys = _matches(first, second, here[good], _elsewhere(second, there[good]), slopes[good], search)
+        imprinted[good] = _alike(found[good], decoys)
+        # Where the pattern decides many matches, it pulls at the others too.
+        imprinted |= good & (imprinted.sum() > _MOST_IMPRINTED * good.sum())
+    there[:, 1:] += np.einsum("pij,pj->pi", slopes, found[:, 0])
+    kept = np.isfinite(found).all(axis=(1, 2)) & ~imprinted
+    covariances = slopes @ found[:, 1:] @ slopes.swapaxes(1, 2)
+    return Ties(first, second, here[kept], there[kept], covariances[kept], int(imprinted.sum()))
+
+
+def _matches(
+    first: Band, second: Band, here: np.ndarray, there: np.ndarray, slopes: np.ndarray, search: int
+) -> np.ndarray:
     keys = np.column_stack([here[:, 0], there[:, 0], here[:, 2] // _BATCH_SAMPLES, here[:, 1] // _BATCH_SAMPLES])
     batches = [np.flatnonzero((keys == key).all(axis=1)) for key in np.unique(keys, axis=0)]
     jobs = [_job(first, second, here[batch], there[batch], slopes[batch], search) for batch in batches]
     found = np.full((len(here), 3, 2), np.nan)
     for batch, matches in zip(batches, measure_pairs("ties", first.pixels, second.pixels, _match, jobs), strict=True):
         found[batch] = matches
-    there[:, 1:] += np.einsum("pij,pj->pi", slopes, found[:, 0])
-    kept = np.isfinite(found).all(axis=(1, 2))
-    return Ties(first, second, here[kept], there[kept], (slopes @ found[:, 1:] @ slopes.swapaxes(1, 2))[kept])
+    return found
+
+
+def _elsewhere(band: Band, places: np.ndarray) -> np.ndarray:
+    """The same detectors over other ground: in a far scan, or for a push-broom on far lines."""
+    arrays, samples = len(band.view.group.arrays), band.pixels.shape[1]
+    moved = places.copy()
+    if (scans := band.looks // arrays) >= _FEW_SCANS:
+        moved[:, 0] += np.where(places[:, 0] < band.looks / 2, 1, -1) * max(scans // 4, 2) * arrays
+    else:
+        moved[:, 2] += np.where(places[:, 2] < samples / 2, 1, -1) * (samples // 4)
+    return moved
+
+
+def _alike(found: np.ndarray, decoys: np.ndarray) -> np.ndarray:
+    """Whether two matches agree in every direction that both fix."""
+    apart, spread = found[:, 0] - decoys[:, 0], np.nan_to_num(found[:, 1:] + decoys[:, 1:]) + 0.1 * np.eye(2)
+    return np.asarray(np.einsum("pi,pij,pj->p", apart, np.linalg.inv(spread), apart) < 4)
 
 
 class _Matching(NamedTuple):

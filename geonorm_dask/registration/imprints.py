@@ -48,16 +48,17 @@ def _around(middle: np.ndarray, within: Window) -> Window:
     return Window(top, top + _SIDE, left, left + _SIDE).intersection(within)
 
 
-def is_imprint(first: da.Array, second: da.Array, places: np.ndarray, targets: np.ndarray) -> bool:
+def is_imprint(first: da.Array, second: da.Array, places: np.ndarray, targets: np.ndarray, coarseness: int = 1) -> bool:
     """Whether tie points, in each image's own pixels, match pixel for pixel while the broad shapes do not.
 
-    Computes, on a few windows, if they do match so.
+    Computes, on a few windows, if they do match so. `coarseness` is how much less exact the points are than fine ones.
     """
     known = np.isfinite(places + targets).all(axis=1)
     places, offsets = places[known], (targets - places)[known]
     if not len(places):
         return False
-    if np.mean(np.abs(offsets - np.rint(np.median(offsets, axis=0))) < _NEARLY_WHOLE, axis=0).max() < _LOCKED_SHARE:
+    locked = np.abs(offsets - np.rint(np.median(offsets, axis=0))) < _NEARLY_WHOLE * coarseness
+    if locked.mean(axis=0).max() < _LOCKED_SHARE:
         return False
     seen = set()
     for middle in places[(2 * np.arange(_MOST_WINDOWS) + 1) * len(places) // (2 * _MOST_WINDOWS)]:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import xarray as xr
 
-from geonorm_dask.matching.directions import ACCEPTED, REASONS
+from geonorm_dask.matching.directions import ACCEPTED, FLAT, NO_DATA, REASONS
 
 
 class Locator(Protocol):
@@ -37,6 +37,11 @@ class Points(NamedTuple):
     @property
     def accepted(self) -> np.ndarray:
         return np.asarray(self.reasons == ACCEPTED)
+
+    @property
+    def tried(self) -> np.ndarray:
+        """Those with something to match."""
+        return ~np.isin(self.reasons, (NO_DATA, FLAT))
 
     def chosen(self, which: np.ndarray) -> "Points":
         return Points(*(column[which] for column in self))

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack, cast
 
 from geonorm_dask.core.cluster import stage
@@ -147,8 +148,9 @@ def measure_frame(
             clean = deblur(clean, **blur)
             undone = blur_of(clean)
     unasked, coregister = coregister is None, None if coregister == "none" else coregister
+    measure = partial(measure_bands, strict=options.get("strict", False))
     with stage("coregister"):
-        channels = coregister if isinstance(coregister, Coregistration | None) else measure_bands(clean, coregister)
+        channels = coregister if isinstance(coregister, Coregistration | None) else measure(clean, coregister)
     if not isinstance(navigate, Navigation):
         with stage("navigate"):
             navigate = _navigation(clean, navigate, band or (channels.base if channels else None), **options)
@@ -156,7 +158,7 @@ def measure_frame(
         if isinstance(coregister, Coregistration):
             raise GeonormError("Navigation has moved rows of this image, so give `coregister` a band, not a result.")
         clean = arranged(clean, navigate)
-        channels = measure_bands(clean, channels.base)
+        channels = measure(clean, channels.base)
     if unasked and navigate.kind == "pass" and navigate.status == "measured":
         with stage("coregister"):
             clean = arranged(clean, navigate)

@@ -61,7 +61,7 @@ class Terrain:
         edges = np.hstack([[steps, 0 * steps], [steps, 0 * steps + 1], [0 * steps, steps], [0 * steps + 1, steps]])
         rows, columns, levels = np.broadcast_arrays(*edges * last, np.linspace(*view.height_limits, 33)[:, None])
         ground = view.to_ground(rows, columns, levels)
-        heights = self._at(*(axis.ravel() for axis in ground)).reshape(levels.shape)
+        heights = self.at(*(axis.ravel() for axis in ground)).reshape(levels.shape)
         # Each ray meets the ground between the two levels at which it passes from below it to above.
         crossing = np.diff(heights > levels, axis=0) & np.isfinite(heights[1:] + heights[:-1])
         found = np.concatenate([heights[1:][crossing], heights[:-1][crossing]])
@@ -75,11 +75,12 @@ class Terrain:
         grid, (low, high) = self.surfaces[0][0], view.height_limits
         samples = np.reshape(np.meshgrid(*(np.linspace(0, size - 1, 33) for size in grid.shape)), (2, -1))
         ground = grid.to_crs(samples[0], samples[1], LONGITUDE_LATITUDE)
-        heights = self._at(*ground)
+        heights = self.at(*ground)
         shares = np.array(view.from_ground(*ground, heights)) / np.array(view.shape)[:, None]
         return np.asarray(heights[(np.abs(shares - 0.5) <= 0.5).all(axis=0) & (heights >= low) & (heights <= high)])
 
-    def _at(self, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    def at(self, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+        """Computes. From the nearest pixels."""
         total = np.full(len(longitude), self.level)
         for grid, pixels in self.surfaces:
             found = np.nan_to_num(grid.from_crs(longitude, latitude, LONGITUDE_LATITUDE), nan=-9)

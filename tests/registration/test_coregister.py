@@ -109,7 +109,7 @@ def test_a_band_with_nothing_to_match_is_refused_by_name(kind):
         "elsewhere": image.green.values[::-1],
     }
     with pytest.raises(gn.GeonormError, match="Band swir has nothing to match"):
-        gn.coregister(image.assign(swir=(("y", "x"), values[kind])))
+        gn.coregister(image.assign(swir=(("y", "x"), values[kind])), strict=True)
 
 
 @pytest.mark.parametrize("base", ["s2_B03", "s2_B11"])

@@ -10,7 +10,7 @@ import numpy as np
 from geonorm_dask.calibration.instrument.fitting import Evidence, fit_instrument
 from geonorm_dask.calibration.instrument.result import InstrumentCalibration
 from geonorm_dask.calibration.instrument.sightings import bands_of
-from geonorm_dask.core.errors import GeonormError
+from geonorm_dask.core.errors import GeonormError, warn
 from geonorm_dask.core.images import Image
 from geonorm_dask.core.types import PathLike
 from geonorm_dask.geometry.sensors.scanner.instrument import Instrument
@@ -18,7 +18,7 @@ from geonorm_dask.io.raw.revising import revised
 from geonorm_dask.matching.looks import Band, per_pixel
 from geonorm_dask.matching.overlaps import Ties, ground, off_target, tie
 
-_LEAST_TIES = 60
+_LEAST_TIES, _MANY_IMPRINTED = 60, 0.2
 # No match is better than this many pixels, whatever its own fit says.
 _BEST_MATCH = 0.04
 
@@ -47,7 +47,13 @@ def calibrate_flight(
     if not 1 <= search <= 64:
         raise GeonormError(f"The search is from 1 to 64 pixels, not {search}.")
     bands = bands_of(revised(raw, instrument))
-    ties = [found for pair in _pairs(list(bands.values())) if len((found := tie(*pair, search)).here)]
+    tried = [tie(*pair, search, verified=True) for pair in _pairs(list(bands.values()))]
+    ties, imprinted = [found for found in tried if len(found.here)], sum(found.imprinted for found in tried)
+    if imprinted > _MANY_IMPRINTED * sum(len(found.here) for found in ties):
+        cause = f"{imprinted} matches are of the sensor's own pattern and not of the ground. Run `destripe` first."
+        if sum(len(found.here) for found in ties) < _LEAST_TIES:
+            raise GeonormError(f"Too few tie points are left: {cause}")
+        warn(f"{cause} They were left out.")
     if (count := sum(len(item.here) for item in ties)) < _LEAST_TIES:
         raise GeonormError(
             f"Only {count} tie points were found, and {_LEAST_TIES} are needed. "

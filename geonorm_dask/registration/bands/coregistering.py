@@ -8,14 +8,14 @@ from geonorm_dask.core.images import Image, band_positions, decoded, is_measurem
 from geonorm_dask.core.stacks import named_bands
 from geonorm_dask.core.types import TableSource
 from geonorm_dask.io.tables.table import columns, read_table
-from geonorm_dask.registration.bands.measuring import MODELS, Alignment, Band, Settings, align
+from geonorm_dask.registration.bands.alignment import FEW_CHECKS, Alignment, Band, Settings, Unmatched
+from geonorm_dask.registration.bands.measuring import MODELS, align
 from geonorm_dask.registration.bands.pair import Pair
-from geonorm_dask.registration.bands.result import Coregistration, check_residuals
+from geonorm_dask.registration.bands.result import Coregistration
 from geonorm_dask.registration.bands.scanners import FOCAL_PLANE, align_channel, channel_of, scans_overlap
-from geonorm_dask.registration.bands.start import starting_shift
+from geonorm_dask.registration.bands.start import in_proportion, starting_shift
 
 _LONGEST_SEARCH, _MOST_RELIEF, _LEAST_SIDE = 16_384, 128, 48
-_FEW_CHECKS = 4
 
 
 def coregister(
@@ -27,6 +27,7 @@ def coregister(
     relief: int = 16,
     tolerance: float = 0.5,
     rates: TableSource | None = None,
+    strict: bool = False,
 ) -> Coregistration:
     """Measure how each band of a strip lies against its base band. Computes, in three or four passes.
 
@@ -47,6 +48,8 @@ def coregister(
         Pixels. The mesh is densified to this, and check points that miss by more bring a warning.
     rates
         The platform's angular rates in any unit: a CSV file or a table with `line`, `roll` and `pitch`.
+    strict
+        Refuse if any band cannot be aligned. Otherwise it stays where it is, with a warning, unless all fail.
 
     Examples
     --------
@@ -70,9 +73,15 @@ def coregister(
             continue
         pair = Pair(lazy_pixels(decoded(bands[name])), lazy_pixels(decoded(band)), other)
         known = None if rates is None else _rates(rates, band.shape[0])
-        strips[other] = Band(pair, starting_shift(bands[name], band, other), known)
+        try:
+            strips[other] = Band(pair, starting_shift(bands[name], band), known)
+        except Unmatched as cause:
+            alignments[other] = Alignment.failed(in_proportion(bands[name], band), band.shape, cause)
     alignments |= zip(strips, align(list(strips.values()), settings), strict=True)
     alignments = {other: alignments[other] for other in others}
+    failures = [found.failure.refusal(other) for other, found in alignments.items() if found.failure]
+    if failures and (strict or len(failures) == len(alignments)):
+        raise failures[0]
     doubts = [text for other, found in alignments.items() if (text := _doubt(other, found, tolerance))]
     for text in doubts:
         warn(text)
@@ -108,8 +117,12 @@ def _rates(given: TableSource, count: int) -> np.ndarray:
 
 
 def _doubt(name: str, found: Alignment, tolerance: float) -> str | None:
-    residuals = check_residuals(found)
-    if len(residuals) < _FEW_CHECKS:
+    if found.failure:
+        return f"Band {name} is NOT aligned, and stays where its geometry has it: {found.failure}."
+    if found.fallback:
+        return f"Band {name} is aligned only to about {found.error:.1f} px, by an affine through {found.fallback}."
+    residuals = found.check_residuals
+    if len(residuals) < FEW_CHECKS:
         return f"Band {name} has only {len(residuals)} check points, so its accuracy is unknown."
     if (miss := np.quantile(residuals, 0.68)) > tolerance:
         return f"A third of band {name}'s check points miss by over {miss:.2f} px. Look at the report."

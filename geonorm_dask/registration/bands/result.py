@@ -25,7 +25,7 @@ from geonorm_dask.geometry.mapping import reprojection
 from geonorm_dask.geometry.metadata import scans_of, source_geometry, with_geometry
 from geonorm_dask.geometry.output_grids import grid_like
 from geonorm_dask.geometry.sensors.swath.shifting import shifted_swath
-from geonorm_dask.registration.bands.measuring import Alignment
+from geonorm_dask.registration.bands.alignment import Alignment
 from geonorm_dask.registration.bands.scanners import with_channels_moved
 from geonorm_dask.warping import warp
 from geonorm_dask.warping.engines.base import Engine
@@ -115,6 +115,8 @@ class Coregistration(Displayed):
                 **band.encoding,
                 **{key: target.encoding[key] for key in target.encoding.keys() & {"grid_mapping"}},
             }
+            if failure := self._of(name).failure:
+                moved.attrs["comment"] = f"Not co-registered: {failure}."
             if not mapped and (view := scans_of(base)):
                 moved.attrs["channel"] = view.channel  # it now looks where the base does
             return moved
@@ -139,7 +141,7 @@ class Coregistration(Displayed):
         """A figure of a band's tie points and check points; by default the first moving band's."""
         from geonorm_dask.registration.plots import draw_band
 
-        return draw_band(self, band or next(iter(self._alignments)))
+        return draw_band(self, band or next(name for name, found in self._alignments.items() if not found.failure))
 
     def to_dict(self) -> Content:
         """A summary in JSON's types."""
@@ -153,15 +155,16 @@ class Coregistration(Displayed):
         return "\n".join([f"Base band {self.base}, model {self.model}", *lines])
 
 
-def check_residuals(found: Alignment) -> np.ndarray:
-    return np.asarray(np.hypot(*(found.checks.targets - found.checks.places)[found.checks.accepted].T))
-
-
 def _summary(found: Alignment) -> Content:
-    used, residuals = found.points.chosen(found.points.accepted), check_residuals(found)
+    used, residuals = found.points.chosen(found.points.accepted), found.check_residuals
     figures = (np.sqrt(np.mean(residuals**2)), *np.quantile(residuals, [0.5, 0.95])) if residuals.size else ()
+    offsets = (used.targets + 0.5) / found.scale - 0.5 - used.places
     return {
-        "offset": np.median((used.targets + 0.5) / found.scale - 0.5 - used.places, axis=0).round(3).tolist(),
+        "status": "failed" if found.failure else "coarse" if found.fallback else "aligned",
+        "cause": str(found.failure) if found.failure else None,
+        "fallback": found.fallback,
+        "error_pixels": found.error,
+        "offset": None if found.failure else np.median(offsets, axis=0).round(3).tolist(),
         "affine": found.shift.affine.tolist(),
         "tie_points": found.points.tally(),
         "mesh_vertices": found.vertices,
@@ -173,6 +176,10 @@ def _summary(found: Alignment) -> Content:
 
 
 def _describe(band: Content) -> str:
+    if band["status"] == "failed":
+        return f"not aligned, since {band['cause']}"
     (down, right), ties, checks = band["offset"], band["tie_points"], band["check_pixels"]
     text = f"{down:+.1f} px down, {right:+.1f} right; {ties['accepted']} of {sum(ties.values())} tie points"
+    if band["status"] == "coarse":
+        return f"{text}; coarse, to about {band['error_pixels']:.1f} px"
     return text + (f"; {band['check_points']} check points miss by {checks['rms']:.2f} px RMS" if checks else "")

@@ -16,7 +16,8 @@ from geonorm_dask.geometry.metadata import (
     with_geometry,
 )
 from geonorm_dask.geometry.sensors.scanner.view import RawFrame, ScanView
-from geonorm_dask.registration.bands.measuring import Alignment, Band, Settings, align
+from geonorm_dask.registration.bands.alignment import Alignment, Band, Settings
+from geonorm_dask.registration.bands.measuring import align
 from geonorm_dask.registration.bands.pair import Pair
 from geonorm_dask.registration.points import Points
 from geonorm_dask.warping import warp
@@ -47,6 +48,8 @@ def align_channel(
     maps = (lazy_pixels(decoded(warp(band, like))).persist() for band in (base, moving))
     pair = Pair(next(maps), next(maps), name)
     (found,) = align([Band(pair, BandShift(np.eye(2, 3)))], settings._replace(model="affine"))
+    if found.failure:
+        return found, (0.0, 0.0)
     grid, view, points = source_geometry(like), channel_of(moving), found.points.chosen(found.points.accepted)
     wkt = LONGITUDE_LATITUDE
     raw = view.from_crs(*grid.to_crs(points.targets[:, 0], points.targets[:, 1], wkt), wkt)

@@ -1,5 +1,6 @@
 """`register`."""
 
+import math
 from dataclasses import replace
 
 import dask.array as da
@@ -17,7 +18,7 @@ from geonorm_dask.core.images import (
     storage_keys,
 )
 from geonorm_dask.core.stacks import named_bands
-from geonorm_dask.core.types import HeightSource
+from geonorm_dask.core.types import CrsLike, HeightSource, TableSource, TerrainRequest
 from geonorm_dask.geometry.earth.crs import to_wkt
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.interface import Geometry
@@ -29,24 +30,29 @@ from geonorm_dask.geometry.metadata import (
     source_geometry,
     with_geometry,
 )
+from geonorm_dask.geometry.output_grids import grid_like
 from geonorm_dask.geometry.spare_rpc import spare_rpc
-from geonorm_dask.registration.scenes.measuring import measure
+from geonorm_dask.io.tables.ground_points import Context, GroundPoints, read_ground_points
+from geonorm_dask.registration.scenes.control import spread_out
+from geonorm_dask.registration.scenes.evidence import Evidence
 from geonorm_dask.registration.scenes.models import MODELS
+from geonorm_dask.registration.scenes.placing import Placement, Request
 from geonorm_dask.registration.scenes.result import Registration
-from geonorm_dask.registration.scenes.sensors import register_sensor
-from geonorm_dask.registration.scenes.views import Views, coarser, footprint, pixel_size
+from geonorm_dask.registration.scenes.sensors import Refinement
+from geonorm_dask.registration.scenes.summary import doubts_of
+from geonorm_dask.registration.scenes.surveyed import grid_through, pixel_metres
+from geonorm_dask.registration.scenes.views import Views, coarser, footprint, frame_for, pixel_size
 from geonorm_dask.warping import warp
-from geonorm_dask.warping.sources import Source
 from geonorm_dask.warping.terrain import Terrain
 
-_DOUBTFUL_PIXELS = 1.0
+_NEAR = 128
 # A reference up to this size is searched whole for an image with no georeferencing.
 _LARGEST_UNPLACED = 40_000
 
 
 def register(
     moving: Image,
-    reference: Image,
+    reference: Image | None = None,
     *,
     model: str = "auto",
     band: str | int | None = None,
@@ -54,8 +60,12 @@ def register(
     search: int | None = None,
     dem: HeightSource | None = None,
     geoid: HeightSource | None = None,
+    gcps: TableSource | None = None,
+    check_points: TableSource | None = None,
+    points_crs: CrsLike | None = None,
+    reference_accuracy: float = 0.0,
 ) -> Registration:
-    """Measure where an image truly lies, against a reference. Computes, and reads only the overlap of the reference.
+    """Measure where an image truly lies, by a reference, control points or both. Computes, on the overlap alone.
 
     Parameters
     ----------
@@ -71,6 +81,14 @@ def register(
         How far the image may be from its place, in pixels of the coarser image. By default half the overlap.
     dem, geoid
         As in `warp`, for an image with an RPC or a sensor model.
+    gcps
+        Ground control points: a CSV, GeoJSON or QGIS file, or a table with `row`, `column`, `longitude`, `latitude`.
+    check_points
+        Points of the same kind that are not fitted, and score the result. By themselves, they score the image as it is.
+    points_crs
+        The CRS of the points' `x` and `y`, if they state none. By default the reference's, or else the image's.
+    reference_accuracy
+        The reference's own radial RMSE, in metres, to be included in the stated accuracy.
 
     Examples
     --------
@@ -80,40 +98,101 @@ def register(
     >>> found.model, [round(pixels) for pixels in found.to_dict()["shift"]]
     ('shift', [12, -7])
     """
+    _check_request(model, search, reference_accuracy, (reference, gcps, check_points))
+    theirs, ours = _chosen_bands(moving, moving if reference is None else reference, band, reference_band)
+    grid, unplaced = (None, False) if reference is None else _reference_grid(ours, theirs)
+    context = Context(pixel_shape(theirs), grid_of(theirs), grid, points_crs)
+    control, checks = (
+        None if source is None else read_ground_points(source, what, context)
+        for source, what in ((gcps, "control points"), (check_points, "check points"))
+    )
+    start, grid, assumed = _start(theirs, grid, control, {"dem": dem, "geoid": geoid})
+    placement, points = start, None
+    if reference is not None:
+        placement = _matched(start, ours, grid, Request(model, search), control, assumed is not None)
+    if control:
+        placement, points = placement.by_control(control, model, slopes=assumed is not None)
+    output = grid if unplaced else _aligned_grid(placement.covering(), grid)
+    middle = np.array(placement.frame.from_map(*output.to_map(*(np.array(size / 2) for size in output.shape))))
+    metres = pixel_metres(placement.frame, middle)
+    found = Registration(
+        *(placement.name, (), placement.frame, output, placement.whole.points, placement.whole.choice),
+        _left=placement.left.less_sure(reference_accuracy / metres) if reference_accuracy else placement.left,
+        _evidence=Evidence.of(start, placement, control, points, checks, unplaced),
+        _sensor=placement.sensor,
+        _assumed=assumed,
+        _unplaced=unplaced,
+        _fallback=placement.whole.fallback,
+        _metres=metres,
+        _reference_accuracy=reference_accuracy,
+        _start=start,
+        _reference=None if reference is None else with_geometry(ours, grid) if unplaced else ours,
+    )
+    for text in (doubts := doubts_of(found)):
+        warn(text)
+    return replace(found, warnings=tuple(doubts))
+
+
+def _check_request(model: str, search: int | None, accuracy: float, evidence: tuple[object, ...]) -> None:
     check_choice("model", model, MODELS)
     if search is not None and not 1 <= search <= 100_000:
         raise GeonormError(f"The search is from 1 to 100,000 pixels, not {search}.")
-    theirs, ours = _chosen_bands(moving, reference, band, reference_band)
-    grid, unplaced = _reference_grid(ours, theirs)
-    if dem is not None and (spare := spare_rpc(theirs)):
-        theirs = with_geometry(theirs, spare)
-    if (own := band_geometry(theirs)) and own.mesh:
-        # Only for measuring. The result moves the swath's own coordinates.
-        own = band_geometry(theirs := warp(theirs, crs=grid.wkt))
-    assumed = None if own and own.placed else _assumed_grid(grid, pixel_shape(theirs))
-    views = Views.of(measurable(ours), grid, measurable(theirs), assumed or source_geometry(theirs))
-    placed: Geometry
-    if (frame := frame_of(theirs)) and frame.uses_heights and frame.placed:
-        view = frame.of_band(theirs).quickest()
-        terrain = Terrain.of(view.level if dem is None else dem, geoid)
-        sensor, rounds = register_sensor(theirs.copy(data=views.moving), view, views, terrain, model, search)
-        name = "sensor" if sensor.heights is None else "sensor and heights"
-        placed = Source.of(sensor.on(theirs), terrain).grid(None, None, None, None)
-    else:
-        if dem is not None or geoid is not None:
-            views.model.at_height(0.0)  # which it refuses
-        sensor, rounds = None, [measure(views, model, max(grid.shape) // 2 if assumed and not search else search)]
-        name, placed = rounds[0][0].name, views.placed(rounds[0][0].correction)
-    output = grid if unplaced else _aligned_grid(placed, grid)
-    found = Registration(
-        name, (), views.frame, output, rounds[0][1], rounds[0][0], rounds[-1][0], sensor, assumed, unplaced
+    if not 0 <= accuracy < np.inf:
+        raise GeonormError(f"The reference's accuracy is 0 or more metres, not {accuracy}.")
+    if all(item is None for item in evidence):
+        raise GeonormError("There is nothing to register to. Give --reference, --gcps or --check-points.")
+
+
+def _start(
+    band: xr.DataArray, grid: Grid | None, control: GroundPoints | None, heights: TerrainRequest
+) -> tuple[Placement, Grid, Grid | None]:
+    """The band where it claims to be; the grid to align the result with; and the one assumed for a bare picture."""
+    dem, geoid = heights["dem"], heights["geoid"]
+    if dem is not None and (spare := spare_rpc(band)):
+        band = with_geometry(band, spare)
+    assumed = None
+    if not ((own := band_geometry(band)) and own.placed):
+        band = with_geometry(band, assumed := _assumed_grid(grid, control, pixel_shape(band)))
+    geometry, sensor = source_geometry(band), frame_of(band)
+    if not (sensor and sensor.uses_heights) and (dem is not None or geoid is not None):
+        geometry.at_height(0.0)  # which it refuses
+    if grid is None:
+        grid = _upright(assumed) if assumed else grid_like(warp(band, **heights))
+    frame = frame_for(grid, grid_like(warp(band, crs=grid.wkt)) if geometry.mesh else geometry)
+    if not (sensor and sensor.uses_heights):
+        return Placement.nominal(band, geometry, frame, None), grid, assumed
+    view = sensor.of_band(band).quickest()
+    terrain = Terrain.of(_level(view, control) if dem is None else dem, geoid)
+    return Placement.nominal(band, view, frame, Refinement(view, terrain, Terrain.of(0.0, geoid), frame)), grid, None
+
+
+def _level(view: Geometry, control: GroundPoints | None) -> float:
+    """With no DEM, the ground is taken to be as high as the control points."""
+    return float(np.nanmedian(control.heights)) if control and np.isfinite(control.heights).any() else view.level
+
+
+def _upright(grid: Grid) -> Grid:
+    a, b, _, d, e, _ = grid.transform
+    size, (west, south, east, north) = float(f"{math.sqrt(abs(a * e - b * d)):.3g}"), grid.bounds
+    return Grid.north_up(
+        grid.wkt, west, north, (size, size), (round((north - south) / size), round((east - west) / size))
     )
-    if (expected := found.to_dict()["accuracy_pixels"]["median"]) > _DOUBTFUL_PIXELS:
-        warn(
-            text := f"With the model {name}, half of the image may be over {expected:.1f} px off. See the accuracy map."
-        )
-        return replace(found, warnings=(text,))
-    return found
+
+
+def _matched(
+    start: Placement, reference: xr.DataArray, grid: Grid, request: Request, control: GroundPoints | None, bare: bool
+) -> Placement:
+    # A swath is put on a map only for measuring. The result moves its own coordinates.
+    band = warp(start.band, crs=grid.wkt) if start.geometry.mesh else start.band
+    views = Views(measurable(reference), grid, measurable(band), source_geometry(band), start.frame)
+    if request.search is None and control and not bare:
+        points = start.surveyed(control).points(start.placed, start.frame, 1)
+        # An image that is far off is looked for as far as its control points say.
+        if (far := float(np.median(np.hypot(*(points.targets - points.places).T)))) > _NEAR:
+            request = request._replace(search=round(far) + 2 * _NEAR)
+    elif request.search is None and bare and not control:
+        request = request._replace(search=max(grid.shape) // 2)
+    return start.by_reference(views, request)
 
 
 def _chosen_bands(moving: Image, reference: Image, *wanted: str | int | None) -> list[xr.DataArray]:
@@ -142,8 +221,12 @@ def _reference_grid(reference: xr.DataArray, moving: xr.DataArray) -> tuple[Grid
     raise GeonormError("The reference must be on a map grid. Put it on one with `warp`.")
 
 
-def _assumed_grid(reference: Grid, shape: tuple[int, int]) -> Grid:
-    """In the middle of the reference, with its pixels."""
+def _assumed_grid(reference: Grid | None, control: GroundPoints | None, shape: tuple[int, int]) -> Grid:
+    """By the control points, or else in the middle of the reference, with its pixels."""
+    if control and (reference is None or spread_out(control.pixels)):
+        return grid_through(control, reference.wkt if reference else control.wkt, shape)
+    if reference is None:
+        raise GeonormError("The image has no georeferencing to check. Give --reference or --gcps.")
     if max(reference.shape) > _LARGEST_UNPLACED:
         raise GeonormError("The image has no georeferencing, and the reference is too large to search. Crop it.")
     return reference.part((reference.shape[0] - shape[0]) // 2, (reference.shape[1] - shape[1]) // 2, shape)

@@ -1,6 +1,5 @@
 """The result of `register`."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +10,7 @@ import xarray as xr
 
 from geonorm_dask.core.errors import GeonormError, check_choice, warn
 from geonorm_dask.core.figures import Displayed
-from geonorm_dask.core.images import AnyImage, AnyLayer, map_layers, pixel_shape, with_history
+from geonorm_dask.core.images import AnyImage, AnyLayer, Image, layers, map_layers, pixel_shape, with_history
 from geonorm_dask.core.types import Content, CrsLike, Like, Resolution
 from geonorm_dask.geometry.correction import CorrectedModel, Correction, Surface
 from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
@@ -21,8 +20,12 @@ from geonorm_dask.geometry.metadata import grid_of, read_geometry, source_geomet
 from geonorm_dask.geometry.output_grids import choose_grid
 from geonorm_dask.geometry.spare_rpc import spare_rpc
 from geonorm_dask.registration.points import Points
+from geonorm_dask.registration.scenes import summary
+from geonorm_dask.registration.scenes.evidence import Evidence
 from geonorm_dask.registration.scenes.models import Choice
+from geonorm_dask.registration.scenes.placing import Placement
 from geonorm_dask.registration.scenes.sensors import Refinement
+from geonorm_dask.registration.scenes.views import coarser, pixel_size
 from geonorm_dask.warping.kernels.filters import CUBIC
 from geonorm_dask.warping.sources import Source
 from geonorm_dask.warping.terrain import Terrain
@@ -30,9 +33,6 @@ from geonorm_dask.warping.warping import RESAMPLING, warp_layer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# The paper calls an image undistorted if an affine places all of it within a pixel.
-_DISTORTED_PIXELS = 1.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,10 +49,18 @@ class Registration(Displayed):
     _points: Points
     _whole: Choice
     _left: Choice
-    _sensor: Refinement | None = None
+    _evidence: Evidence
+    _sensor: Refinement | None
     #: Where an image with no geometry was taken to lie, and whether the reference had none either.
-    _assumed: Grid | None = None
-    _unplaced: bool = False
+    _assumed: Grid | None
+    _unplaced: bool
+    _fallback: str | None
+    #: Metres in a pixel, and of the reference's own error.
+    _metres: float
+    _reference_accuracy: float
+    #: The two bands, for pictures.
+    _start: Placement
+    _reference: xr.DataArray | None = None
 
     def apply(
         self,
@@ -63,16 +71,22 @@ class Registration(Displayed):
         resolution: Resolution = None,
         bounds: Sequence[float] | None = None,
         resampling: str = "auto",
+        keep_resolution: bool = False,
     ) -> AnyImage:
         """The image, or another with its georeferencing, resampled once into its true place. Lazy.
 
         The grid is chosen as in `warp`. By default it has the image's resolution and extent, and the
-        reference's CRS and alignment. "auto" is cubic, or nearest for masks and classes.
+        reference's CRS and alignment. "auto" is cubic, or nearest for masks and classes. With
+        `keep_resolution`, bands that are coarser than the finest stay so, on grids with the same corner.
         """
         check_choice("resampling", resampling, RESAMPLING)
-        grid = self._output(like, crs, resolution, bounds)
+        finest = self._output(like, crs, resolution, bounds)
+        sizes = self._sizes(data) if keep_resolution else {}
+        if sizes and like is None and resolution is None:
+            finest = _scaled(finest, min(sizes.values()) / self._sizes(self._start.band).popitem()[1])
 
         def move(layer: AnyLayer) -> AnyLayer:
+            grid = _scaled(finest, sizes[pixel_shape(layer)] / min(sizes.values())) if sizes else finest
             layer = self._placed(layer)
             if self._sensor:
                 layer = self._sensor.on(layer)
@@ -82,6 +96,12 @@ class Registration(Displayed):
             return self._finished(warp_layer(layer, source, grid, None, resampling, CUBIC))
 
         return with_history(map_layers(data, move), f"register, model {self.model}")
+
+    def _sizes(self, data: Image) -> dict[tuple[int, int], float]:
+        """How large the pixels of each layer are, by its shape."""
+        return {
+            pixel_shape(layer): pixel_size(source_geometry(self._placed(layer)), self._frame) for layer in layers(data)
+        }
 
     def _output(
         self,
@@ -171,66 +191,45 @@ class Registration(Displayed):
             {name: ("point", values) for name, values in zip(("x", "y", "longitude", "latitude"), places, strict=True)}
         )
 
+    def control_points(self) -> xr.Dataset:
+        """Each one's pixel and place, its residual `east` and `north` in metres, the same `before_`, and a `reason`."""
+        if self._evidence.control is None:
+            raise GeonormError("No control points were given. Pass `gcps` to `register`.")
+        return self._evidence.control.table
+
+    def check_points(self) -> xr.Dataset:
+        """The same for the points that only score the result."""
+        if self._evidence.checks is None:
+            raise GeonormError("No check points were given. Pass `check_points` to `register`.")
+        return self._evidence.checks.table
+
     def plot(self) -> "Figure":
         """A figure of the tie points and the accuracy map."""
         from geonorm_dask.registration.plots import draw_registration
 
-        return draw_registration(self, _expected_errors(self, 300))
+        return draw_registration(self, self._expected_errors(300))
 
     def to_dict(self) -> Content:
         """A summary in JSON's types."""
-        used = self._points.chosen(self._points.accepted)
-        affine, middle = self._whole.local.affine, used.places.mean(axis=0)
-        bends = np.hypot(*(used.misses(affine) - used.misses(self._whole.local.correction)).T)
-        checks = {name: np.hypot(*misses.T) for name, misses in self._left.checks.items() if len(misses)}
-        expected = _expected_errors(self, 48)
-        return {
-            "model": self.model,
-            "pixel_size": None if self._unplaced else self._frame.resolution[0],
-            "shift": (np.array(affine.locate(*middle)) - middle).tolist(),
-            **_decomposed(affine),
-            "non_linear": {
-                "rms": float(np.sqrt(np.mean(bends**2))),
-                "largest": (largest := float(np.quantile(bends, 0.99))),
-            },
-            "distorted": largest > _DISTORTED_PIXELS,
-            "tie_points": self._points.tally(),
-            "check_pixels": {name: float(np.median(lengths)) for name, lengths in checks.items()},
-            "accuracy_pixels": {"median": float(np.median(expected)), "p95": float(np.quantile(expected, 0.95))},
-            "warnings": list(self.warnings),
-        }
+        return summary.as_content(self)
 
     def __repr__(self) -> str:
-        found = self.to_dict()
-        ties, bends, accuracy = found["tie_points"], found["non_linear"], found["accuracy_pixels"]
-        verdict = "present" if found["distorted"] else "none above a pixel"
-        return (
-            f"Model {self.model}, from {ties['accepted']} of {sum(ties.values())} tie points\n"
-            f"  shift {found['shift'][0]:+.2f} px down, {found['shift'][1]:+.2f} right; rotation "
-            f"{found['rotation']:+.3f} deg; scale {found['scale']:.6f}; shear {found['shear']:+.6f}\n"
-            f"  non-linear distortion: {verdict} ({bends['rms']:.2f} px RMS, up to {bends['largest']:.2f})\n"
-            f"  accuracy {accuracy['median']:.2f} px, and {accuracy['p95']:.2f} or better over 95% of the result"
-        )
+        return summary.as_text(self.to_dict())
+
+    def _expected(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The accuracy map at the frame's pixels."""
+        return np.asarray(_accuracy(self._left.variance, rows, columns)[0])
+
+    def _expected_errors(self, side: int) -> np.ndarray:
+        """The same at a lattice over the result, `side` places along its longer side."""
+        shape = self._grid.shape
+        axes = (np.linspace(0, size - 1, max(side * size // max(shape), 2)) for size in shape)
+        return self._expected(*self._frame.from_map(*self._grid.to_map(*np.meshgrid(*axes, indexing="ij"))))
 
 
-def _expected_errors(found: Registration, side: int) -> np.ndarray:
-    """The accuracy map at a lattice of places, `side` of them along its longer side."""
-    shape = found._grid.shape
-    lattice = np.meshgrid(
-        *(np.linspace(0, size - 1, max(side * size // max(shape), 2)) for size in shape), indexing="ij"
-    )
-    return np.asarray(_accuracy(found._left.variance, *found._frame.from_map(*found._grid.to_map(*lattice)))[0])
-
-
-def _decomposed(correction: Correction) -> dict[str, float]:
-    """The image against the reference: degrees anticlockwise with north up, its size, and the skew of its axes."""
-    (a, b), (c, d) = correction.affine[:, :2].tolist()
-    area = a * d - b * c
-    return {
-        "rotation": math.degrees(math.atan2(c - b, a + d)),
-        "scale": math.sqrt(abs(area)),
-        "shear": (a * b + c * d) / area,
-    }
+def _scaled(grid: Grid, factor: float) -> Grid:
+    whole = round(factor) if factor > 0.75 else 1 / round(1 / factor)
+    return grid if whole == 1 else coarser(grid, whole if abs(factor / whole - 1) < 0.03 else factor)
 
 
 def _accuracy(variance: Surface, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

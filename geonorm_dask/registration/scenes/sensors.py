@@ -7,9 +7,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from geonorm_dask.core.blocks import grown
+from geonorm_dask.core.blocks import Window, grown
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.fitting import fit_robustly
+from geonorm_dask.core.fitting import Values, fit_robustly
 from geonorm_dask.core.images import AnyLayer, lazy_pixels
 from geonorm_dask.core.scheduling.fits import on_a_worker
 from geonorm_dask.geometry.correction import Surface
@@ -18,24 +18,28 @@ from geonorm_dask.geometry.grids.fields import on_grid
 from geonorm_dask.geometry.grids.grid import Grid
 from geonorm_dask.geometry.interface import Frame
 from geonorm_dask.geometry.metadata import frame_of, with_geometry
+from geonorm_dask.io.tables.ground_points import GroundPoints
 from geonorm_dask.registration.points import Points
+from geonorm_dask.registration.scenes.control import fit_control, spread_out, without_blunders
 from geonorm_dask.registration.scenes.measuring import measure
-from geonorm_dask.registration.scenes.models import Choice, fit_plane
+from geonorm_dask.registration.scenes.models import Choice, Measured, fit_plane
 from geonorm_dask.registration.scenes.smoothing import Kriging, Lattice, robust_weights
-from geonorm_dask.registration.scenes.views import IDENTITY, Views, footprint
+from geonorm_dask.registration.scenes.surveyed import Surveyed, pixel_metres
+from geonorm_dask.registration.scenes.views import IDENTITY, Views, footprint, pixel_size
 from geonorm_dask.warping import warp
 from geonorm_dask.warping.sources import Source
 from geonorm_dask.warping.terrain import Terrain
 
-_ROUNDS = 3
+_ROUNDS, _LEAST_POINTS = 3, 8
 
 
 @dataclass(frozen=True, eq=False)
 class Refinement:
-    """A corrected view, and the metres to add to the ground under it, over the pixels of `frame`."""
+    """A corrected view, and the metres to add to the ground, over the pixels of `frame`. `datum` is the geoid."""
 
     view: Frame
     terrain: Terrain
+    datum: Terrain
     frame: Grid
     heights: Surface | None = None
 
@@ -54,17 +58,42 @@ class Refinement:
         """Above the ellipsoid, and a little wider than the grid."""
         wider = grid.part(-2, -2, (grid.shape[0] + 4, grid.shape[1] + 4))
         correction = self.height_correction(wider)
-        return correction + (self.terrain.on(wider, None) if self.terrain.surfaces else self.terrain.level)
+        ground = self.terrain.on(wider, None) if self.terrain.surfaces else self.terrain.level
+        if self.heights is None:
+            return correction + ground
+        # Where parallax is slight, a small miss asks for any height. A DEM that is itself too wild is still refused.
+        low, high = np.array(self.view.height_limits) + np.array([1, -1])
+        return correction.copy(
+            data=np.clip(correction.data + ground, np.minimum(low, ground), np.maximum(high, ground))
+        )
+
+    def heights_of(self, given: GroundPoints, on_the_dem: bool) -> np.ndarray:
+        """Computes, on a few pixels of the DEM. A point's own height counts from the same geoid as the DEM's."""
+        places = given.in_pixels_of(self.frame)
+        ground = self.terrain.at(*given.ground) + (self.heights.at(*places.T)[0] if self.heights else 0)
+        own = given.heights + self.datum.at(*given.ground)
+        first, second = (ground, own) if on_the_dem and self.has_relief else (own, ground)
+        return np.where(np.isfinite(first), first, second)
+
+    @property
+    def has_relief(self) -> bool:
+        return bool(self.heights or len(self.terrain.surfaces) > len(self.datum.surfaces))
+
+    def with_heights_moved(self, shift: np.ndarray) -> "Refinement":
+        if self.heights is None:
+            return self
+        top, left = self.heights.origin + shift
+        return replace(self, heights=replace(self.heights, origin=(top, left)))
 
 
 def register_sensor(
-    band: xr.DataArray, view: Frame, views: Views, terrain: Terrain, model: str, search: int | None
-) -> tuple[Refinement, list[tuple[Choice, Points]]]:
+    band: xr.DataArray, sensor: Refinement, views: Views, model: str, search: int | None
+) -> tuple[Refinement, list[Measured]]:
     """Computes. Also returns each round's measurement: the first has the whole error, and the last what is left."""
-    sensor, rounds = Refinement(view, terrain, views.frame), []
+    rounds = []
     for turn in range(_ROUNDS + 1):
         placed = sensor.on(band)
-        box = grown(footprint(Source.of(placed, terrain).grid(None, None, None, None), views.frame), 8)
+        box = grown(footprint(Source.of(placed, sensor.terrain).grid(None, None, None, None), views.frame), 8)
         grid = views.frame.part(box.top, box.left, box.shape)
         dem = sensor.dem(grid)
         flat = replace(
@@ -72,9 +101,39 @@ def register_sensor(
         )
         rounds.append(measure(flat, "local", search, IDENTITY if turn else None))
         if turn < _ROUNDS:
-            points = rounds[-1][1]
-            sensor = _improved(sensor, points.chosen(points.accepted), model, with_heights=turn > 0)
+            points = rounds[-1].points
+            if points.accepted.sum() < _LEAST_POINTS:  # only the rough answer
+                points = _standing_for(rounds[-1].choice, box)
+            sensor = _improved(
+                sensor, points.chosen(points.accepted), model, with_heights=turn > 0 and not rounds[-1].fallback
+            )
     return sensor, rounds
+
+
+def _standing_for(choice: Choice, box: Window) -> Points:
+    places = np.reshape(np.meshgrid(*(np.linspace(*ends, 7)[1:-1] for ends in (box[:2], box[2:]))), (2, -1))
+    return Points.exact(places.T, np.transpose(choice.correction.locate(*places)), 1)
+
+
+def controlled(sensor: Refinement, surveyed: Surveyed, model: str) -> tuple[Refinement, np.ndarray, str]:
+    """Fitted to control points. Also their reasons, and the plane that has as much freedom as the fit had."""
+    view, seen, ground = sensor.view, surveyed.given.pixels, (*surveyed.given.ground, surveyed.heights)
+    expected = surveyed.checked(np.transpose(view.from_ground(*ground)))
+    metres = pixel_metres(sensor.frame, surveyed.given.in_pixels_of(sensor.frame)[0]) * pixel_size(view, sensor.frame)
+    points = without_blunders(Points.exact(expected, seen, 1)._replace(sigmas=surveyed.sigmas(metres)))
+    used = points.chosen(points.accepted)
+    if adjustment := view.adjustment:
+
+        def misses(values: Values) -> np.ndarray:
+            found = np.transpose(view.adjusted(values).from_ground(*(part[points.accepted] for part in ground)))
+            return np.asarray((used.targets - found) / used.sigmas)
+
+        fit = fit_robustly(misses, *adjustment, least_scatter=1.0)
+        kind = "affine" if spread_out(used.places) and len(used.places) > 3 else "shift"
+        return replace(sensor, view=view.adjusted(fit.values)), points.reasons, kind
+    wanted = model if model in ("shift", "affine") else "auto"
+    choice = fit_control(points, wanted, ["shift", "affine"], Window.whole(view.shape)).choice
+    return replace(sensor, view=view.shifted(choice.correction.affine)), points.reasons, choice.name
 
 
 def _heights_at(sensor: Refinement, places: np.ndarray, corrected: bool) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Dense tie points at one level of the pyramid, and the paper's three filters."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,8 @@ from geonorm_dask.core.blocks import Window, grown, tiles
 from geonorm_dask.core.scheduling.fits import on_a_worker
 from geonorm_dask.geometry.correction import Correction
 from geonorm_dask.matching.dense import SQUARE, detail, shift_equations
-from geonorm_dask.matching.directions import FLAT, ISOLATED, NO_DATA, OFF_FRAGMENT, OUTLIER, features, match_windows
+from geonorm_dask.matching.directions import ISOLATED, OFF_FRAGMENT, OUTLIER, features, match_windows
+from geonorm_dask.matching.structure import match_structure, structure, supported
 from geonorm_dask.registration.passes import Visit, visited
 from geonorm_dask.registration.points import Points
 from geonorm_dask.registration.scenes.views import Views
@@ -18,7 +20,7 @@ from geonorm_dask.registration.scenes.views import Views
 WINDOW = 32
 
 _HALO = 48
-_FEW_POINTS, _MOST_POINTS = 400, 120_000
+_FEW_POINTS, _MOST_POINTS, _MOST_BROAD_POINTS = 400, 120_000, 8000
 _LEAST_SIGMA = 0.03
 _NEIGHBOURS, _LEAST_DENSITY, _FRAGMENT_POINTS, _LIMIT = 24, 0.15, 200, 4.0
 
@@ -27,28 +29,65 @@ def tie_points(views: Views, correction: Correction, factor: int, search: int, p
     """Computes. The windows are anchored to the reference. If `precise`, least squares refines those that are near."""
     area = views.shared(correction).size / (factor * WINDOW) ** 2
     step = WINDOW // 2 if area < _FEW_POINTS else WINDOW * 2 ** max(math.ceil(math.log2(area / _MOST_POINTS) / 2), 0)
-    if not area:
+    found = _in_tiles(views, correction, factor, step, _HALO, partial(_in_tile, step, search, precise), precise)
+    # Windows that overlap are worth less than their number.
+    sigmas = np.hypot(found.sigmas, _LEAST_SIGMA) * factor * max(WINDOW / step, 1)
+    return on_a_worker("filter", partial(_corrected, found._replace(sigmas=sigmas), correction))
+
+
+def broad_points(views: Views, correction: Correction, factor: int, side: int, search: int) -> Points:
+    """Computes. Large windows are matched by their structure, and accepted where those around them agree."""
+    area = views.shared(correction).size / (factor * side) ** 2
+    step = side // 2 * 2 ** max(math.ceil(math.log2(4 * max(area, 1) / _MOST_BROAD_POINTS) / 2), 0)
+    halo = side + 2 * search
+    found = _in_tiles(views, correction, factor, step, halo, partial(_broad_in_tile, step, side, search))
+    tried, reasons = found.tried, found.reasons.copy()
+    agreed = supported(found.places[tried] / factor, (found.targets - found.places)[tried] / factor, side)
+    reasons[np.flatnonzero(tried)[~agreed & found.accepted[tried]]] = OUTLIER
+    targets = np.transpose(correction.locate(*found.targets.T))
+    return Points(found.places, targets, found.sigmas.clip(0.1, 3) * factor, found.scores, reasons)
+
+
+def _in_tiles(
+    views: Views,
+    correction: Correction,
+    factor: int,
+    step: int,
+    halo: int,
+    work: Callable[[Window, np.ndarray, np.ndarray], Points],
+    precise: bool = False,
+) -> Points:
+    """`work` gets a tile, and both images with a halo. Its places and targets are brought to the frame's pixels."""
+    if not views.shared(correction).size:
         return Points.joined([])
     window = grown(views.shared(correction), 0, step * factor)
     # The warp's blocks begin a halo early, so that a tile takes four of them and not nine.
-    early = window._replace(top=window.top - _HALO * factor, left=window.left - _HALO * factor)
+    early = window._replace(top=window.top - halo * factor, left=window.left - halo * factor)
     reference, corner = views.reference_around(early, factor)
     moving, visits = views.moving_at(early, factor, correction, precise), []
     for tile in tiles([size // factor for size in window.shape]):
-        frame, work = grown(tile, _HALO).moved(_HALO, _HALO), partial(_in_tile, tile, step, search, precise)
-        visits.append(Visit(work, [(reference, frame.moved(*corner)), (moving, frame)], tile))
+        frame = grown(tile, halo).moved(halo, halo)
+        visits.append(Visit(partial(work, tile), [(reference, frame.moved(*corner)), (moving, frame)], tile))
     found = Points.joined([points for _, points in sorted(visited("tie-points", visits))])
     places, targets = ((part + 0.5) * factor - 0.5 + (window.top, window.left) for part in found[:2])
-    # Windows that overlap are worth less than their number.
-    sigmas = np.hypot(found.sigmas, _LEAST_SIGMA) * factor * max(WINDOW / step, 1)
-    return on_a_worker("filter", partial(_corrected, Points(places, targets, sigmas, *found[3:]), correction))
+    return Points(places, targets, *found[2:])
+
+
+def _broad_in_tile(
+    step: int, side: int, search: int, tile: Window, reference: np.ndarray, moving: np.ndarray
+) -> Points:
+    corners = np.mgrid[-tile.top % step : tile.shape[0] : step, -tile.left % step : tile.shape[1] : step]
+    corners = corners.reshape(2, -1).T - side // 2
+    found = match_structure(structure(reference), structure(moving), corners + side + 2 * search, side, search)
+    places = corners + (tile.top, tile.left) + (side - 1) / 2
+    return Points(places, places + found.shifts, found.sigmas, found.scores, found.reasons)
 
 
 def _corrected(points: Points, correction: Correction) -> Points:
     return filtered(points)._replace(targets=np.transpose(correction.locate(*points.targets.T)))
 
 
-def _in_tile(tile: Window, step: int, search: int, precise: bool, reference: np.ndarray, moving: np.ndarray) -> Points:
+def _in_tile(step: int, search: int, precise: bool, tile: Window, reference: np.ndarray, moving: np.ndarray) -> Points:
     corners = np.mgrid[0 : tile.shape[0] : step, 0 : tile.shape[1] : step].reshape(2, -1).T + _HALO
     found = match_windows(features(reference), features(moving), corners, (WINDOW, WINDOW), search)
     shifts, sigmas = found.shifts, found.sigmas
@@ -75,7 +114,7 @@ def _window_sums(reference: np.ndarray, moving: np.ndarray, corners: np.ndarray)
 
 def filtered(points: Points) -> Points:
     """Points whose targets are what is left after a correction, without the lonely and those that stand out."""
-    tried, reasons = ~np.isin(points.reasons, (NO_DATA, FLAT)), points.reasons.copy()
+    tried, reasons = points.tried, points.reasons.copy()
     if points.accepted.sum() < 4:
         return points
     found = np.flatnonzero(points.accepted)

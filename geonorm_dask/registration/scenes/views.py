@@ -49,19 +49,20 @@ def coarser(grid: Grid, factor: float) -> Grid:
     return grid.part((factor - 1) / 2, (factor - 1) / 2, shape, (factor, factor))
 
 
+def frame_for(grid: Grid, model: Geometry) -> Grid:
+    """The reference's grid, coarsened to the moving image's pixels if those are larger."""
+    return coarser(grid, max(int(pixel_size(model, grid) + 0.3), 1))
+
+
 @dataclass(frozen=True, eq=False)
 class Views:
-    """`frame` is the reference's `grid`, coarsened to the moving image's pixels if those are larger."""
+    """`frame` is `frame_for` the reference's `grid` and the moving image's `model`."""
 
     reference: da.Array
     grid: Grid
     moving: da.Array
     model: Geometry
     frame: Grid
-
-    @classmethod
-    def of(cls, reference: da.Array, grid: Grid, moving: da.Array, model: Geometry) -> "Views":
-        return cls(reference, grid, moving, model, coarser(grid, max(int(pixel_size(model, grid) + 0.3), 1)))
 
     def placed(self, correction: Correction) -> CorrectedModel:
         return CorrectedModel(self.model, self.frame, correction)
