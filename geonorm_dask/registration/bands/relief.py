@@ -1,6 +1,6 @@
 """The last pass: each tile refines the shift from all its pixels, and measures its check points on the way."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from scipy import ndimage
 from geonorm_dask.core.blocks import Window, tiles
 from geonorm_dask.geometry.band_shift import BandShift
 from geonorm_dask.geometry.stored_table import StoredTable
-from geonorm_dask.matching.dense import SCALES, SQUARE, shift_equations
+from geonorm_dask.matching.dense import SCALES, SQUARE, bends, detail, shift_equations
 from geonorm_dask.matching.directions import ACCEPTED, Features, features, match_windows
 from geonorm_dask.registration.bands.pair import (
     CHECK_SIDE,
@@ -37,7 +37,17 @@ _KEPT_SHARE = 0.4
 _MOST_BROAD_STEPS, _SETTLED_PIXELS = 4, 0.6
 _FIRST_STIFFNESS, _LONGEST_STEP = 30.0, 0.8
 # A line's own correction is expected to be about this large.
-_LINE_SIGMA = 0.1
+_LINE_SIGMA = 0.2
+# For the two fine scales: filters, how far their squares are moved, and their shares down and right.
+_BLENDS: dict[int, list[tuple[Callable[[np.ndarray], np.ndarray], tuple[int, int], list[float]]]] = {
+    1: [(detail, (-1, -1), [0.5, 0.5]), (detail, (1, 1), [0.5, 0.5])],
+    2: [
+        (SCALES[2][0], (-1, 0), [0.4, 0.0]),
+        (bends, (1, 2), [0.3, 0.0]),
+        (detail, (1, 0), [0.15, 0.5]),
+        (detail, (-1, -2), [0.15, 0.5]),
+    ],
+}
 # A band's relief with more nodes goes to a temporary file.
 _MOST_HELD_NODES = 2**22
 
@@ -110,6 +120,7 @@ class _State:
     tile: Tile
     surface: np.ndarray
     lines: np.ndarray
+    blended: list[np.ndarray] | None = None
 
     @cached_property
     def nodes(self) -> Window:
@@ -151,6 +162,22 @@ class _State:
         shifts = (found[2:] / np.maximum(found[:2], 1e-6)).clip(-2 * _LONGEST_STEP, 2 * _LONGEST_STEP)
         return found[:2] / level**2, shifts * level
 
+    def best_equations(self, warped: np.ndarray, scale: int) -> tuple[np.ndarray, np.ndarray]:
+        """The same from several filters, each on squares that lie otherwise. Their errors are partly independent."""
+        if not scale:
+            return self.equations(warped, 0)
+        total = np.zeros((4, *self.surface.shape), np.float32)
+        for base, (pick, offset, shares) in zip(self._blended_base(scale), _BLENDS[scale], strict=True):
+            found = shift_equations(base, np.roll(pick(warped), offset, (0, 1)), 2)
+            found[2:] = found[2:].clip(-2 * _LONGEST_STEP * found[:2], 2 * _LONGEST_STEP * found[:2])
+            total += found * np.array(2 * shares, np.float32)[:, None, None]
+        return total[:2], total[2:] / np.maximum(total[:2], 1e-6)
+
+    def _blended_base(self, scale: int) -> list[np.ndarray]:
+        if not self.blended:
+            self.blended = [np.roll(pick(self.tile.base), offset, (0, 1)) for pick, offset, _ in _BLENDS[scale]]
+        return self.blended
+
     def update(self, weights: np.ndarray, shifts: np.ndarray, stiffness: float) -> None:
         # The cross-track shift should be none, so where it is not, the two bands show different things.
         local = [ndimage.uniform_filter(part, 3) for part in (weights[1] * shifts[1], weights[1])]
@@ -180,10 +207,10 @@ def _refine_tile(search: int, tile: Tile) -> _Outcome:
             break
     scale, weights, shifts = _finest_scale(state, weights)
     state.update(weights * used, shifts, _FIRST_STIFFNESS)
-    weights, shifts = state.equations(tile.warped(state.shift()), scale)
+    weights, shifts = state.best_equations(tile.warped(state.shift()), scale)
     stiffness = best_stiffness(weights * used, shifts[0] + state.surface, shifts[1])
     state.update(weights * used, shifts, stiffness)
-    weights, shifts = state.equations(warped := tile.warped(state.shift()), scale)
+    weights, shifts = state.best_equations(warped := tile.warped(state.shift()), scale)
     checks = _check_points(tile, warped, weights, shifts)
     state.update(weights * steady, shifts, stiffness)
     index = _nodes_of(tile.own).within(state.nodes)

@@ -32,12 +32,21 @@ def _in_tile(apart: int, search: int, tile: Tile) -> Points:
     middles = _candidates(tile, apart)
     richness = energies(base.coarse, middles.reshape(-1, 2) - half - tile.corner, *_WINDOW).reshape(middles.shape[:2])
     middles = middles[np.arange(len(middles)), richness.argmax(axis=1)]
-    found = match_windows(base, features(tile.warped(tile.shift)), middles - half - tile.corner, _WINDOW, search)
-    places = middles - 0.5
+    warped = tile.warped(tile.shift)
+    found = match_windows(base, features(warped), middles - half - tile.corner, _WINDOW, search)
+    places = middles - 0.5 + np.outer(_off_centre(tile.base, warped, middles - tile.corner), (1, 0))
     targets = np.transpose(tile.shift.locate(*(places + found.shifts).T))
     return Points(
         places, targets, np.hypot(found.sigmas, _LEAST_SIGMA) * tile.shift.scales, found.scores, found.reasons
     )
+
+
+def _off_centre(base: np.ndarray, warped: np.ndarray, middles: np.ndarray) -> np.ndarray:
+    """At the end of a strip a window has only some of its lines, and measures the wobble of those."""
+    lines = np.arange(_WINDOW[0]) - _WINDOW[0] // 2
+    index = middles[:, :1] + lines, middles[:, 1:]
+    shown = np.isfinite(base[index] + warped[index])
+    return np.asarray(shown @ (lines + 0.5) / np.maximum(shown.sum(axis=1), 1))
 
 
 def _candidates(tile: Tile, apart: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from geonorm_dask.registration.scenes.smoothing import Field, Kriging, Lattice, 
 
 MODELS = ("auto", "shift", "affine", "local", "average")
 
-_LEAST_SPACING = 64
+_LEAST_SPACING = 48
 _AVERAGED = 16
 # A simpler model is kept unless it is worse by this many pixels, and by more than chance.
 _NEGLIGIBLE, _SIGNIFICANT = 0.03, 5.0
@@ -59,7 +59,7 @@ class LocalFit:
 def fit_local(points: Points, factor: int, start: Prior | None = None, search: bool = True) -> LocalFit:
     affine, lattice = (
         fit_plane(points),
-        Lattice.around(points.places, _LEAST_SPACING * factor * (1 if len(points.places) > 400 else 0.5)),
+        Lattice.around(points.places, _LEAST_SPACING * factor * (1 if len(points.places) > 400 else 2 / 3)),
     )
     values, weights = points.misses(affine), _weights(points)
     prior, trusted = start or Prior(1.0), weights

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from geonorm_dask.core.blocks import Window, grown, tiles
 from geonorm_dask.core.scheduling.fits import on_a_worker
 from geonorm_dask.geometry.correction import Correction
-from geonorm_dask.matching.dense import SQUARE, detail, shift_equations
+from geonorm_dask.matching.dense import SQUARE, bends, detail, shift_equations
 from geonorm_dask.matching.directions import ISOLATED, OFF_FRAGMENT, OUTLIER, features, match_windows
 from geonorm_dask.matching.structure import match_structure, structure, supported
 from geonorm_dask.registration.passes import Visit, visited
@@ -104,12 +104,21 @@ def _in_tile(step: int, search: int, precise: bool, tile: Window, reference: np.
 
 def _window_sums(reference: np.ndarray, moving: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     side = 2 * SQUARE
-    ours, theirs = (detail(np.array(part, np.float32, order="C")) for part in (reference, moving))
-    cells = shift_equations(ours, theirs, 2)
+    pair = [np.array(part, np.float32, order="C") for part in (reference, moving)]
+    # Second differences along each axis err otherwise than the round filter does, the more so on other squares.
+    rounded, down, across = (
+        shift_equations(*(np.roll(pick(part), offset, (0, 1)) for part in pair), 2)
+        for pick, offset in ((detail, -1), (bends, 1), (_bends_across, 1))
+    )
+    cells = (rounded + np.array([down[0], across[1], down[2], across[3]])) / 2
     inside = np.arange(WINDOW // side)
     rows, columns = (axis[:, None] // side + inside for axis in corners.T)
     sums = cells[:, rows[:, :, None], columns[:, None]].sum(axis=(2, 3), dtype=np.float64)
     return sums[:2].T, sums[2:].T
+
+
+def _bends_across(pixels: np.ndarray) -> np.ndarray:
+    return np.pad(-np.diff(pixels, 2, axis=1), ((0, 0), (1, 1)), constant_values=np.nan)
 
 
 def filtered(points: Points) -> Points:
