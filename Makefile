@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Idle BLAS threads spin, and memory that is given back is soon faulted in again. Both slow parallel tests.
+THRIFT := OPENBLAS_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=1000000000
 
 .PHONY: demo test lint benchmark
 
@@ -7,7 +9,7 @@ demo: .venv/installed-base
 	$(BIN)/geonorm demo -o demo-output --overwrite
 
 test: .venv/installed-test $(BIN)/helm
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(THRIFT) $(BIN)/pytest -n 3 --dist loadfile
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -29,5 +31,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import dask
@@ -12,10 +13,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_finish():
+    """The collector would else search the libraries' millions of objects again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 20)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
     """Keeps the landmarks that tests draw out of the user's cache."""
-    os.environ["GEONORM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    own = tmp_path_factory.getbasetemp()
+    # Parallel test processes share it, or each would draw the same landmarks.
+    os.environ["GEONORM_CACHE"] = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache")
 
 
 @pytest.fixture(scope="session")

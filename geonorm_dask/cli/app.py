@@ -6,9 +6,19 @@ from typing import Annotated
 import typer
 
 import geonorm_dask as gn
-from geonorm_dask.cli import calibration, campaigns, disks, images, insar, radiometry, raw, registration, restoration
+from geonorm_dask.cli import (
+    calibration,
+    campaigns,
+    disks,
+    images,
+    insar,
+    mosaics,
+    radiometry,
+    raw,
+    registration,
+    restoration,
+)
 from geonorm_dask.cli.groups import command
-from geonorm_dask.cli.mosaics import copy
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -30,7 +40,7 @@ _FAMILIES: dict[str, tuple[str, list[Callable[..., None]]]] = {
         [insar.assemble, insar.simulate, insar.interferogram, insar.heights],
     ),
     "campaign": ("Process many frames by one recipe.", [campaigns.run, campaigns.status]),
-    "mosaic": ("Keep a seamless mosaic up to date.", [registration.update, copy]),
+    "mosaic": ("Keep a seamless mosaic up to date.", [mosaics.update, mosaics.expire, mosaics.copy]),
 }
 
 

@@ -167,7 +167,29 @@ ColourMethod = Annotated[
 BlurSize = Annotated[int | None, _flag(_COLOUR, "The odd side of the colours' blur.", metavar="PIXELS")]
 Sensitivities = Annotated[str | None, _flag(_COLOUR, "wavelength, and a column for each band.", metavar="CSV")]
 
-Reference = Annotated[str, _flag(_REGISTRATION, "An image on a map, or a mosaic.", "--reference", metavar="REF")]
+Reference = Annotated[str | None, _flag(_REGISTRATION, "An image on a map, or a mosaic.", "--reference", metavar="REF")]
+ReferenceAccuracy = Annotated[
+    float, _flag(_REGISTRATION, "The reference's own RMSE, to include in the stated accuracy.", metavar="METRES")
+]
+ControlPoints = Annotated[
+    str | None, _flag(_REGISTRATION, "Ground control points: CSV, GeoJSON or QGIS .points.", "--gcps", metavar="FILE")
+]
+CheckPoints = Annotated[
+    str | None, _flag(_REGISTRATION, "Points of the same kind that only score the result.", metavar="FILE")
+]
+PointsCrs = Annotated[
+    str | None, _flag(_REGISTRATION, "The CRS of the points' x and y, if their file states none.", metavar="CRS")
+]
+KeepResolution = Annotated[
+    bool, _flag(_GRID, "Leave each band at its own resolution, in a .zarr or .nc.", "--keep-resolution")
+]
+StrictBands = Annotated[bool, _flag(_BANDS, "Fail if any band cannot be aligned.", "--strict")]
+MosaicModel = Annotated[
+    Literal["auto", "none", "shift", "affine", "local", "average"],
+    _flag(_REGISTRATION, "The default is the simplest that fits. none trusts the georeferencing.", "--model"),
+]
+KeptVersions = Annotated[int, _flag(_OUTPUT, "How many of the newest versions stay: 1.", metavar="N")]
+ExpireBefore = Annotated[str | None, _flag(_OUTPUT, "Expire only what was written before this time.", metavar="ISO")]
 SceneModel = Annotated[
     Literal["auto", "shift", "affine", "local", "average"],
     _flag(_REGISTRATION, "The default is the simplest that fits.", "--model"),
@@ -196,11 +218,9 @@ CloudMasks = Annotated[
     list[str] | None, _flag(_INPUT, "Not 0 under cloud; one for each scene.", "--cloud-mask", metavar="FILE")
 ]
 Accuracy = Annotated[
-    float | None, _flag(_REGISTRATION, "Refuse a scene that is less sure than this: 1.", metavar="PIXELS")
+    float | None, _flag(_REGISTRATION, "Refuse a scene whose overlap is less sure than this: 1.", metavar="PIXELS")
 ]
-Brightness = Annotated[
-    bool, _flag(_REGISTRATION, "Match gain and offset to the mosaic.", "--brightness/--no-brightness")
-]
+Brightness = Annotated[bool, _flag(_REGISTRATION, "Even out brightness and colour.", "--brightness/--no-brightness")]
 Feather = Annotated[int, _flag(_REGISTRATION, "The seam's width: 32.", metavar="PIXELS")]
 
 RecipeFile = Annotated[Path, Argument(metavar="RECIPE.toml", help="Inputs, steps and outputs.", show_default=False)]

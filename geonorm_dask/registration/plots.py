@@ -45,12 +45,13 @@ def draw_registration(found: "Registration", expected: np.ndarray) -> "Figure":
     good, bad = ties[ties.reason == "accepted"], ties[ties.reason != "accepted"]
     design, shifts = np.column_stack([good.row, good.column, np.ones(len(good))]), good[["right", "down"]].to_numpy()
     bends = shifts - design @ np.linalg.lstsq(design, shifts)[0]
-    arrows = points.quiver(good.column, good.row, *bends.T, angles="xy", width=0.002)
+    length = float(f"{max(np.quantile(np.hypot(*bends.T), 0.9), 0.01) if len(good) else 1:.1g}")
+    arrows = points.quiver(good.column, good.row, *bends.T, angles="xy", width=0.002, scale=30 * length)
     points.quiverkey(
         arrows,
         0.9,
         -0.1,
-        length := float(f"{np.quantile(np.hypot(*bends.T), 0.9):.1g}"),
+        length,
         f"{length:g} px",
         labelpos="W",
     )

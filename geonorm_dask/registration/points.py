@@ -43,7 +43,7 @@ class Points(NamedTuple):
         """Those with something to match."""
         return ~np.isin(self.reasons, (NO_DATA, FLAT))
 
-    def chosen(self, which: np.ndarray) -> "Points":
+    def chosen(self, which: np.ndarray | slice) -> "Points":
         return Points(*(column[which] for column in self))
 
     def misses(self, shift: Locator) -> np.ndarray:

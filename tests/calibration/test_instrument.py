@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import ndimage
 
 import geonorm_dask as gn
 from geonorm_dask.calibration import calibrate_encoder, calibrate_flight, calibrate_grid
 from geonorm_dask.calibration.instrument.collimator import fit_collimator
 from geonorm_dask.calibration.instrument.grid import sight
 from geonorm_dask.calibration.instrument.sightings import bands_of
-from geonorm_dask.core.images import all_bands
+from geonorm_dask.core.images import all_bands, map_layers
 from geonorm_dask.geometry.sensors.scanner.instrument import load_instrument
 from tests.support.commands import geonorm
 from tests.support.laboratory import STAND, cells, channel_misfit, encoder_error, grid_frames, runs, scanner, survey
@@ -150,3 +151,21 @@ def test_a_campaign_redoes_a_frame_when_its_instrument_changes(tmp_path):
         assert result.exit_code == 0, result.stderr
         maps.append(gn.open(tmp_path / "out" / "raw.tif").values)
     assert np.nanmean(np.abs(maps[0] - maps[1])) > 1
+
+
+def test_a_fixed_pattern_is_not_taken_for_the_ground():
+    raw = gn.simulate(bands=["B07", "B10"], reduction=6, faults="offsets,noise").compute()
+    random, band = np.random.default_rng(0), bands_of(raw)["B07"]
+    pattern = ndimage.gaussian_filter(random.normal(size=(band.view.group.elements, band.pixels.shape[1])), 1)
+    pattern = np.tile(20 * pattern / pattern.std(), (band.looks, 1))
+    blind = map_layers(
+        raw,
+        lambda layer: layer.assign(
+            {
+                name: layer[name].copy(data=500 + pattern + random.normal(size=pattern.shape))
+                for name in layer.keys() & {"B07", "B10"}
+            }
+        ),
+    )
+    with pytest.raises(gn.GeonormError, match="sensor's own pattern"):
+        calibrate_flight(blind)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
 import xarray as xr
@@ -12,7 +13,8 @@ import geonorm_dask as gn
 from geonorm_dask.geometry.metadata import read_geometry, with_geometry
 from geonorm_dask.service.demo import error_against_truth
 from tests.support.grids import on_grid
-from tests.support.scenes import misfits, rms
+from tests.support.raw import flight_of
+from tests.support.scenes import misfits, rms, spoiled, waves
 from tests.support.sensors import as_swath, bow_tie_swath
 
 
@@ -52,11 +54,15 @@ def pleiades(data, tmp_path_factory):
     return image, dem, hill, like.copy(data=ortho)
 
 
-def test_the_rpc_takes_the_offset_and_the_dem_the_hill(pleiades):
-    image, dem, hill, reference = pleiades
+def misplaced(image):
     view = read_geometry(image)
     offsets = np.add(view.rpc.offsets, (17, -11, 0, 0, 0))
-    wrong = with_geometry(image, replace(view, rpc=replace(view.rpc, offsets=tuple(offsets))))
+    return with_geometry(image, replace(view, rpc=replace(view.rpc, offsets=tuple(offsets))))
+
+
+def test_the_rpc_takes_the_offset_and_the_dem_the_hill(pleiades):
+    image, dem, hill, reference = pleiades
+    wrong = misplaced(image)
     found = gn.register(wrong, reference, dem=dem)
     assert rms(misfits(reference, found.apply(wrong, reference))) < 0.1
     left = (found.height_correction(reference) - hill.interp(x=reference.x, y=reference.y).values)[80:-80, 80:-80]
@@ -111,3 +117,58 @@ def test_the_bands_of_a_swath_are_brought_together_in_one_resampling():
     placed = found.apply(bands.assign(b=bands.b.copy(data=moved[0])), crs="EPSG:4326", resampling="bilinear").b
     assert placed.notnull().mean() > 0.3
     assert float(abs(placed - placed.x).compute().quantile(0.95)) < 0.1 * 0.007
+
+
+def surveyed_on(image, dem, pixels):
+    """Ground points for these pixels, by GDAL's RPC at heights of our choosing."""
+    heights = float(dem.mean()) + np.linspace(-30, 30, len(pixels))
+    with rasterio.transform.RPCTransformer(
+        read_geometry(image).georeferencing()["rpcs"], RPC_PIXEL_ERROR_THRESHOLD=1e-4
+    ) as rpc:
+        longitudes, latitudes = rpc.xy(*pixels.T, zs=heights)
+    return {"row": pixels[:, 0], "column": pixels[:, 1], "lon": longitudes, "lat": latitudes, "height": heights}
+
+
+def test_control_points_correct_an_rpc(pleiades):
+    image, dem, _, reference = pleiades
+    pixels = np.random.default_rng(0).uniform(20, 480, (12, 2))
+    wrong = misplaced(image)
+    control, checks = surveyed_on(image, dem, pixels[:4]), surveyed_on(image, dem, pixels[4:])
+    with pytest.warns(gn.GeonormWarning, match="Give --dem"):
+        found = gn.register(wrong, gcps=control, check_points=checks).to_dict()["check_points"]
+    assert found["rmse"] < 0.02 < 9 < found["rmse_before"]
+    placed = gn.register(wrong, gcps=control, dem=dem).apply(wrong, reference)
+    assert rms(misfits(gn.warp(image, reference, dem=dem, resampling="cubic"), placed)) < 0.03
+
+
+def test_control_points_correct_raw_scans_and_a_swath():
+    options = {"reduction": 8, "scans": 400}
+    raw = gn.simulate("strip", bands=["red"], faults="pointing=0.03", **options)["multispectral/red"]
+    pixels = np.random.default_rng(0).uniform(0, np.subtract(raw.shape, 1), (16, 2))
+    ground = flight_of("strip", faults="pointing=0.03", **options).ground("red", *pixels.T)
+    points = pd.DataFrame({"row": pixels[:, 0], "column": pixels[:, 1], "lon": ground[0], "lat": ground[1]})
+    found = gn.register(raw, gcps=points[:6], check_points=points[6:]).to_dict()["check_points"]
+    assert found["rmse_pixels"] < 0.1 and found["rmse_before"] > 30 * found["rmse"]
+    longitude, latitude = bow_tie_swath((128, 128), widest=35)
+    rows, columns = np.random.default_rng(1).integers(0, 128, (2, 5))
+    points = {"row": rows, "column": columns, "lon": longitude[rows, columns], "lat": latitude[rows, columns]}
+    swath = as_swath(0 * longitude, longitude + 0.03, latitude - 0.02)
+    assert float(abs(gn.register(swath, gcps=points).georeference(swath).latitude - latitude).max()) < 5e-4
+
+
+@pytest.mark.filterwarnings("ignore:With the model")
+def test_a_raw_pass_needs_no_dem(data):
+    with pytest.warns(gn.GeonormWarning, match="TLE"):
+        raw = gn.open(data / "passes/meteor_202606181134", bands=1)[100:500, 600:1000].compute()
+    reference = gn.warp(raw, resolution=0.015, crs="EPSG:4326").compute()
+    reference = spoiled(reference, waves(size=0.25))
+    placed = gn.register(raw, reference).apply(raw, reference)
+    assert np.nanmedian(misfits(reference, placed)) < 1
+
+
+def test_scenes_with_an_rpc_go_into_a_mosaic(pleiades, tmp_path):
+    image, dem, _, reference = pleiades
+    wrong = misplaced(image)
+    gn.update_mosaic(tmp_path / "m", reference)
+    assert gn.update_mosaic(tmp_path / "m", wrong, dem=dem)["registration"]["model"] == "sensor and heights"
+    assert rms(misfits(reference, gn.warp(gn.open(tmp_path / "m"), reference))) < 0.2

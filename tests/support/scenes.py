@@ -8,6 +8,7 @@ import rasterio.warp
 import rioxarray
 from scipy import ndimage
 
+import geonorm_dask as gn
 from tests.support.real import DATA
 
 
@@ -84,3 +85,41 @@ def misfits(first, second, side=64, least=0.5):
 
 def rms(values):
     return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+def multimodal(name):
+    """The moving image, the reference, and the file of landmarks."""
+    folder = DATA / "multimodal"
+    return *(
+        gn.open(folder / f"{name}_{role}.png") for role in ("moving", "reference")
+    ), folder / f"{name}_landmarks.csv"
+
+
+def aerial():
+    return [gn.open(DATA / f"mosaic/aerial_{number}.tif") for number in (2, 3, 4)]
+
+
+def in_other_colours(image, resolution=20):
+    """Coarser, darker, with its bands mixed, and with casts that change from place to place."""
+    coarse = gn.warp(image, resolution=resolution, resampling="average").compute()
+    down, across = np.indices(coarse.shape[1:]) * resolution / 11_000
+    mixed = np.einsum(
+        "ij,jyx->iyx", [[1.3, -0.25, 0], [0.1, 0.9, -0.1], [0, 0.1, 0.55]], 255 * (coarse.values / 255) ** 1.6
+    )
+    casts = 1 + 0.2 * np.array([np.sin(9 * down), 0 * down, np.cos(11 * across + 4 * down)])
+    return coarse.copy(data=(mixed * casts).clip(1, 255).astype("f4"))
+
+
+def share_errors(image, other):
+    """In cells of 200 m, the most by which a band's share of the brightness differs."""
+    first = gn.warp(other, resolution=200, resampling="average")
+    ours, theirs = (
+        cells.values / cells.values.sum(axis=0) for cells in (gn.warp(image, first, resampling="average"), first)
+    )
+    errors = np.abs(ours - theirs).max(axis=0)
+    return errors[np.isfinite(errors)]
+
+
+def stacked(path):
+    image = gn.open(path)
+    return image.to_array("band") if hasattr(image, "data_vars") else image

@@ -13,6 +13,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
+from filelock import FileLock
 
 from geonorm_dask.core.blocks import Window
 from geonorm_dask.core.errors import GeonormError, check_format_version
@@ -76,6 +77,11 @@ def _writing() -> Iterator[None]:
         raise GeonormError(
             f"Cannot update the mosaic: {_gist(error)}. Nothing was changed. Check its folder and the free space."
         ) from error
+
+
+def turn_at(path: Path) -> FileLock:
+    """Updates take turns. The system frees the lock of a process that dies."""
+    return FileLock(path.with_name(f".{path.name}.lock"))
 
 
 def _objects(path: Path) -> set[str]:

@@ -1,6 +1,5 @@
-"""Laying a placed scene into a mosaic: its brightness, and the seam."""
+"""Laying a placed scene into a mosaic: its tone, and the fade along the seam."""
 
-import math
 import os
 from collections.abc import Callable
 from contextlib import closing
@@ -12,58 +11,22 @@ import dask.array as da
 import numpy as np
 from scipy import ndimage
 
-from geonorm_dask.core.blocks import Window, grown, measure_pairs, tiles
-from geonorm_dask.core.limits import BLOCK_SIDE
+from geonorm_dask.core.blocks import Window, grown, tiles
 from geonorm_dask.io.formats.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Patch, Update
-from geonorm_dask.matching.features import block_means
+from geonorm_dask.registration.mosaics.brightness import Tone
+from geonorm_dask.registration.mosaics.seams import Seam
 from geonorm_dask.registration.passes import Visit, visited
-
-_MOST_SAMPLES, _LEAST_SAMPLES, _LEAST_LIKENESS = 200_000, 50, 0.5
-
-
-def match_brightness(new: da.Array, old: da.Array, filled: Window) -> tuple[float, float] | None:
-    """Computes. The gain and offset that give the scene the mosaic's mean and contrast where the two agree.
-
-    The mosaic has nothing outside `filled`.
-    """
-    factor = 2 ** max(math.ceil(math.log2(new.size / _MOST_SAMPLES) / 2), 2)
-    jobs = [(tile, tile, min(factor, BLOCK_SIDE)) for tile in tiles(new.shape) if tile.intersection(filled).size]
-    if not jobs:
-        return None
-    ours, theirs = samples = np.hstack(measure_pairs("brightness", new, old, _paired_means, jobs)).astype(np.float64)
-    if len(ours) < _LEAST_SAMPLES or not samples.std(axis=1).all():
-        return None
-    # Cloud and changed fields are far off the line that the rest follows.
-    (low, middle, high), (their_low, their_middle, their_high) = np.quantile(samples, [0.2, 0.5, 0.8], axis=1).T
-    gain = (their_high - their_low) / (high - low) if high > low else 1.0
-    offset = their_middle - gain * middle
-    for _ in range(15):
-        misses = np.abs(theirs - gain * ours - offset)
-        weights = np.maximum(1 - (misses / (5 * np.median(misses) + 1e-30)) ** 2, 0) ** 2
-        means, covariance = np.average(samples, axis=1, weights=weights), np.cov(samples, aweights=weights)
-        if not covariance[0, 0] * covariance[1, 1] > 0:
-            return 1.0, float(means[1] - means[0])
-        alike = covariance[0, 1] > _LEAST_LIKENESS * np.sqrt(covariance[0, 0] * covariance[1, 1])
-        gain = np.sqrt(covariance[1, 1] / covariance[0, 0]) if alike else 1.0
-        offset = means[1] - gain * means[0]
-    return float(gain), float(offset)
-
-
-def _paired_means(new: np.ndarray, old: np.ndarray, factor: int) -> np.ndarray:
-    both = np.isfinite(new) & np.isfinite(old)
-    means = np.array(
-        [block_means(np.where(both, part, np.float32(np.nan)), factor, factor).ravel() for part in (new, old)]
-    )
-    return means[:, np.isfinite(means).all(axis=0)]
 
 
 class Laying(NamedTuple):
-    """A scene's bands, its number and date, and the width of its seam."""
+    """A scene's bands, its number and date, the width and course of its seam, and its tone."""
 
     bands: list[str]
     number: int
     date: int
     feather: int
+    seam: Seam | None = None
+    tone: Tone | None = None
 
 
 def lay_in(update: Update, new: da.Array, window: Window, laying: Laying) -> int:
@@ -107,11 +70,14 @@ def _lay_tile(start: bytes, tile: Window, laying: Laying, new: np.ndarray) -> tu
         return 0, b""
     patch, changed = Patch(start), 0
     sources, dates = patch.read(SOURCE, frame), patch.read(DATE, frame)
+    if laying.seam:
+        fresh &= laying.seam.keeps(frame) | (sources == 0)
     for chunk in (part.moved(tile.top, tile.left) for part in tiles(tile.shape, CHUNK)):
         own, around = chunk.within(frame), grown(chunk, laying.feather).within(frame)
         if not (share := _share(fresh[around], sources[around], dates[around], laying)).any():
             continue
-        for name, values in zip(laying.bands, new[own], strict=True):
+        toned = laying.tone.applied(new[own], np.arange(*chunk[:2]), np.arange(*chunk[2:])) if laying.tone else new[own]
+        for name, values in zip(laying.bands, toned, strict=True):
             patch.write(name, chunk, values if (share == 1).all() else _mixed(values, patch.read(name, chunk), share))
         patch.write(SOURCE, chunk, np.where(share > 0.5, laying.number, sources[own]))
         patch.write(DATE, chunk, np.where(share > 0.5, laying.date, dates[own]))

@@ -1,59 +1,73 @@
 """`update_mosaic`."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from datetime import date
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import TypedDict, Unpack, overload
 
-import dask.array as da
-import numpy as np
-import xarray as xr
-import xxhash
-from filelock import FileLock
-
-from geonorm_dask.core.blocks import Window, grown, measure_windows, tiles
-from geonorm_dask.core.errors import GeonormError, check_choice, warn
-from geonorm_dask.core.images import Image, decoded, is_measurement, lazy_pixels
-from geonorm_dask.core.stacks import named_bands
-from geonorm_dask.core.times import parse_time
-from geonorm_dask.core.types import Content, CrsLike, HeightSource, Resolution, TerrainRequest
-from geonorm_dask.geometry.earth.crs import LONGITUDE_LATITUDE
-from geonorm_dask.geometry.grids.grid import Grid
-from geonorm_dask.geometry.metadata import grid_of, invertible_geometry, on_other_grids, read_geometry
+from geonorm_dask.core.errors import GeonormError, check_choice
+from geonorm_dask.core.images import Image
+from geonorm_dask.core.types import Content, CrsLike, GridRequest, HeightSource, PathLike, Resolution, TerrainRequest
 from geonorm_dask.geometry.output_grids import grid_like
 from geonorm_dask.io.files import is_mosaic
-from geonorm_dask.io.formats.mosaic_store import CHUNK, DATE, NO_DATE, SOURCE, Mosaic
+from geonorm_dask.io.formats.mosaic_store import Mosaic, turn_at
 from geonorm_dask.io.remote.location import local_path
 from geonorm_dask.io.writers.staging import check_destination, staged
-from geonorm_dask.registration.mosaics.blending import Laying, lay_in, match_brightness
-from geonorm_dask.registration.scenes.measuring import NoOverlap
+from geonorm_dask.registration.mosaics.adding import Settings, lay, prepare
+from geonorm_dask.registration.mosaics.positions import Judging
+from geonorm_dask.registration.mosaics.scenes import Scene, piled
 from geonorm_dask.registration.scenes.models import MODELS
-from geonorm_dask.registration.scenes.registering import measurable, register
-from geonorm_dask.registration.scenes.result import Registration
-from geonorm_dask.registration.scenes.views import footprint
 from geonorm_dask.warping import warp
 
 # Pixels on each side of the first scene into which a mosaic without bounds can grow. Empty chunks take no room.
 _ROOM = 2**19
-_USUAL_ACCURACY, _WIDEST_FEATHER = 1.0, 256
+_WIDEST_FEATHER = 256
+
+Outcomes = dict[Scene, Content | GeonormError]
 
 
-class _Settings(NamedTuple):
-    model: str
+class Options(TypedDict, total=False):
     accuracy: float | None
+    model: str
     brightness: bool
     feather: int
-    heights: TerrainRequest
+    crs: CrsLike | None
+    resolution: Resolution
+    bounds: Sequence[float] | None
+    dem: HeightSource | None
+    geoid: HeightSource | None
 
 
+@overload
 def update_mosaic(
-    path: str | os.PathLike[str],
+    path: PathLike,
     scene: Image,
     *,
     name: str | None = None,
     cloud_mask: Image | None = None,
+    **options: Unpack[Options],
+) -> Content: ...
+
+
+@overload
+def update_mosaic(
+    path: PathLike,
+    scene: list[Image],
+    *,
+    name: Sequence[str | None] | None = None,
+    cloud_mask: Sequence[Image | None] | None = None,
+    **options: Unpack[Options],
+) -> list[Content]: ...
+
+
+def update_mosaic(
+    path: str | os.PathLike[str],
+    scene: Image | list[Image],
+    *,
+    name: str | Sequence[str | None] | None = None,
+    cloud_mask: Image | Sequence[Image | None] | None = None,
     accuracy: float | None = None,
     model: str = "auto",
     brightness: bool = True,
@@ -63,8 +77,8 @@ def update_mosaic(
     bounds: Sequence[float] | None = None,
     dem: HeightSource | None = None,
     geoid: HeightSource | None = None,
-) -> Content:
-    """Register a scene to a mosaic and lay it in, or start a mosaic with it. Computes. It is all or nothing.
+) -> Content | list[Content]:
+    """Register scenes to a mosaic and lay them in, or start a mosaic. Computes. Each goes in whole or not at all.
 
     Parameters
     ----------
@@ -72,23 +86,25 @@ def update_mosaic(
         The mosaic's folder. `open` reads it.
     scene
         An image with the mosaic's bands. Its attribute `start_time` is its date, and later ones lie on top.
+        A list of them is adjusted together, in position and colour, and its order does not matter.
     name
-        What the mosaic's list of scenes calls it.
+        What the mosaic's list of scenes calls it. For a list of scenes, a list.
     cloud_mask
-        Not zero where the scene is to be left out. It has the scene's pixels, or a map grid.
+        Not zero where the scene is to be left out. It has the scene's pixels, or a map grid. For a list, a list.
     accuracy
-        Refuse the scene unless 95% of it is expected within this many pixels. By default 1, and a scene
+        Refuse the scene unless 95% of its overlap is expected within this many pixels. By default 1, and a scene
         that overlaps nothing is then placed by its own georeferencing, with a warning.
     model, dem, geoid
-        As in `register`.
+        As in `register`. The model "none" trusts the scene's georeferencing, and matches nothing.
     brightness, feather
-        Whether to match each band's gain and offset to the mosaic's, and the seam's width in pixels.
+        Whether to even out brightness and colour, and the seam's width in pixels.
     crs, resolution, bounds
-        The grid of a new mosaic. By default the scene's, free to grow.
+        The grid of a new mosaic. By default the finest scene's, free to grow.
 
     Returns
     -------
-    The scene's record, with the `status` "created", "added" or "unchanged".
+    The scene's record, with the `status` "created", "added" or "unchanged". For a list, a list of records, in which a
+    scene that would have raised an error has the status "refused" and a `cause`.
 
     Examples
     --------
@@ -96,164 +112,102 @@ def update_mosaic(
     >>> [gn.update_mosaic("cover", gn.open(name))["status"] for name in ("base.tif", "new.tif", "new.tif")]
     ['created', 'added', 'unchanged']
     """
-    check_choice("model", model, MODELS)
+    settings, path = _settings(model, accuracy, brightness, feather), local_path(path, "A mosaic").absolute()
+    given = _listed(scene, name, cloud_mask)
+    scenes = [_opened(*item, {"dem": dem, "geoid": geoid}) for item in given]
+    outcomes: Outcomes = {}
+    if usable := piled([item for item in scenes if isinstance(item, Scene)]):
+        with _locked(path):
+            outcomes = _update(path, usable, settings, {"crs": crs, "resolution": resolution, "bounds": bounds})
+    results = [outcomes[item] if isinstance(item, Scene) else item for item in scenes]
+    if not isinstance(scene, list | tuple):
+        if isinstance(results[0], GeonormError):
+            raise results[0]
+        return results[0]
+    return [
+        {"name": item[1], "status": "refused", "cause": str(result)} if isinstance(result, GeonormError) else result
+        for result, item in zip(results, given, strict=True)
+    ]
+
+
+def _settings(model: str, accuracy: float | None, brightness: bool, feather: int) -> Settings:
+    check_choice("model", model, (*MODELS, "none"))
     if not (1 <= feather <= _WIDEST_FEATHER and (accuracy is None or accuracy > 0)):
         raise GeonormError(
             f"The seam is 1 to {_WIDEST_FEATHER} pixels wide and the accuracy above 0, not {feather} and {accuracy}."
         )
-    path, bands = local_path(path, "A mosaic").absolute(), _clear_bands(scene, cloud_mask)
-    start = scene.attrs.get("start_time")
-    record = {"name": name, "time": start and parse_time(start).isoformat(), "fingerprint": _fingerprint(bands)}
-    settings = _Settings(model, accuracy, brightness, int(feather), {"dem": dem, "geoid": geoid})
-    with _locked(path):
-        if is_mosaic(path):
-            return _add(Mosaic.open(path), bands, record, settings)
-        own = grid_like(
-            warp(next(iter(bands.values())), crs=crs, resolution=resolution, bounds=bounds, **settings.heights)
-        )
-        grid = (
-            own
-            if bounds is not None
-            else own.part(-_ROOM, -_ROOM, (own.shape[0] + 2 * _ROOM, own.shape[1] + 2 * _ROOM))
-        )
-        units = {
-            key: {"units": str(band.attrs["units"])} if "units" in band.attrs else {} for key, band in bands.items()
-        }
-        with staged(path, overwrite=True) as draft:
-            return _add(Mosaic.create(draft, grid, units), bands, record, settings) | {"status": "created"}
+    if model == "none" and accuracy is not None:
+        raise GeonormError("The model none measures nothing, so it cannot promise an accuracy. Leave one of them out.")
+    return Settings(Judging(model, accuracy), brightness, int(feather))
+
+
+def _listed(scene: Image | list[Image], name: object, mask: object) -> list[tuple[Image, str | None, Image | None]]:
+    if not isinstance(scene, list | tuple):
+        return _listed([scene], [name], [mask])
+    names, masks = ([None] * len(scene) if item is None else item for item in (name, mask))
+    if not (
+        isinstance(names, list | tuple) and isinstance(masks, list | tuple) and len(names) == len(masks) == len(scene)
+    ):
+        raise GeonormError(f"There are {len(scene)} scenes, so `name` and `cloud_mask` must be lists of as many.")
+    return list(zip(scene, names, masks, strict=True))
+
+
+def _opened(image: Image, name: str | None, mask: Image | None, heights: TerrainRequest) -> Scene | GeonormError:
+    try:
+        return Scene.of(image, name, mask, heights)
+    except GeonormError as error:
+        return error
 
 
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    """Updates take turns. The system frees the lock of a process that dies."""
     if not is_mosaic(path):
         if path.is_file() or (path.is_dir() and any(path.iterdir()) and not is_mosaic(path)):
             raise GeonormError(f"{path} exists and is not a mosaic. Choose another name.")
         check_destination(path, overwrite=True)
         path.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(path.with_name(f".{path.name}.lock")):
+    with turn_at(path):
         yield
 
 
-def _clear_bands(scene: Image, mask: Image | None) -> dict[str, xr.DataArray]:
-    found = {}
-    for name, band in named_bands(scene).items():
-        if is_measurement(band):
-            pixels = measurable(band := decoded(band))
-            if mask is not None:
-                pixels = da.where(_cloud_over(band, mask) > 0, np.float32(np.nan), pixels)
-            found[f"band_{name}" if name in (SOURCE, DATE) or not name.isidentifier() else name] = band.copy(
-                data=pixels
-            )
-    if not found or read_geometry(next(iter(found.values()))) is None:
-        raise GeonormError("A mosaic is made of georeferenced bands, and the scene has none. Use `register` first.")
-    return {name.replace("/", "_"): band for name, band in found.items()}
+class _NothingFits(Exception):
+    """So that no empty mosaic is left."""
 
 
-def _cloud_over(band: xr.DataArray, mask: Image) -> da.Array:
-    mask = decoded(next(iter(named_bands(mask).values())))
-    if on_other_grids(band, mask):
-        return abs(lazy_pixels(warp(mask, band, resampling="nearest")))
-    if mask.shape != band.shape:
-        raise GeonormError(
-            f"The cloud mask has {mask.shape} pixels and the scene {band.shape}, and they share no map grid."
-        )
-    return abs(lazy_pixels(mask))
+def _update(path: Path, scenes: list[Scene], settings: Settings, request: GridRequest) -> Outcomes:
+    mosaic = Mosaic.open(path) if is_mosaic(path) else None
+    known = {item["fingerprint"] for item in mosaic.content["scenes"]} if mosaic else set()
+    distinct = {scene.record["fingerprint"]: scene for scene in reversed(scenes)}
+    new = piled([scene for fingerprint, scene in distinct.items() if fingerprint not in known])
+    outcomes: Outcomes = {}
+    if mosaic:
+        ready, refused = prepare(mosaic, new, settings)
+    else:
+        with suppress(_NothingFits), staged(path, overwrite=True) as draft:
+            ready, refused = prepare(mosaic := _created(draft, new, request), new, settings)
+            if not ready:
+                raise _NothingFits
+            outcomes[ready[0].scene] = lay(mosaic, ready[0], settings.feather)
+    for item in ready[len(outcomes) :]:
+        outcomes[item.scene] = lay(Mosaic.open(path), item, settings.feather)
+    outcomes |= refused
+    records = {item["fingerprint"]: item for item in Mosaic.open(path).content["scenes"]} if is_mosaic(path) else {}
+    for scene in set(scenes) - set(outcomes):
+        same = records.get(key := scene.record["fingerprint"])
+        outcomes[scene] = {**same, "status": "unchanged"} if same else outcomes[distinct[key]]
+    return outcomes
 
 
-def _fingerprint(bands: dict[str, xr.DataArray]) -> str:
-    """Of the pixels and their place, whatever the file is called."""
-    digest = xxhash.xxh3_128()
-    for band in bands.values():
-        jobs = [(tile, None) for tile in tiles(band.shape)]
-        digest.update(b"".join(measure_windows("fingerprint", lazy_pixels(band), _digest, jobs)))
-        if model := invertible_geometry(band):
-            digest.update(
-                np.round(model.to_crs(np.array([0.0, 99.0]), np.array([0.0, 99.0]), LONGITUDE_LATITUDE), 8).tobytes()
-            )
-    return digest.hexdigest()
-
-
-def _digest(pixels: np.ndarray, *_: object) -> bytes:
-    return xxhash.xxh3_128_digest(np.where(np.isfinite(pixels), pixels, np.inf).astype("<f4").tobytes())
-
-
-def _add(mosaic: Mosaic, bands: dict[str, xr.DataArray], record: Content, settings: _Settings) -> Content:
-    scenes, names = mosaic.content["scenes"], mosaic.content["bands"]
-    if same := next((item for item in scenes if item["fingerprint"] == record["fingerprint"]), None):
-        return {**same, "status": "unchanged"}
-    bands = _in_order(bands, names)
-    place, outline, summary = _placing(mosaic, next(iter(bands.values())), settings)
-    covered = footprint(outline, mosaic.grid).intersection(Window.whole(mosaic.grid.shape))
-    if not covered.size:
-        raise GeonormError("The scene lies outside the mosaic's bounds.")
-    window = grown(covered, 0, CHUNK).intersection(Window.whole(mosaic.grid.shape))
-    like = xr.DataArray(
-        da.zeros(window.shape),
-        mosaic.grid.part(window.top, window.left, window.shape).coordinates(),
-        ("y", "x"),
+def _created(path: Path, scenes: list[Scene], request: GridRequest) -> Mosaic:
+    """With the grid of the finest scene, and the bands of the lowest that has as many as most."""
+    finest = min(scenes, key=lambda scene: scene.coarseness)
+    own = grid_like(warp(finest.first_band, **request, **finest.heights))
+    grid = (
+        own
+        if request["bounds"] is not None
+        else own.part(-_ROOM, -_ROOM, (own.shape[0] + 2 * _ROOM, own.shape[1] + 2 * _ROOM))
     )
-    planes, levels, filled = [], {}, (mosaic.extent or covered).moved(-window.top, -window.left)
-    for name, band in bands.items():
-        pixels = lazy_pixels(place(band, like)).astype(np.float32)
-        levels[name] = (
-            match_brightness(pixels, mosaic.pixels(name, window), filled) if settings.brightness and summary else None
-        )
-        planes.append(pixels * np.float32(found[0]) + np.float32(found[1]) if (found := levels[name]) else pixels)
-    record = {
-        "number": len(scenes) + 1,
-        **record,
-        "registration": summary,
-        "brightness": {name: found and list(found) for name, found in levels.items()},
-    }
-    before = mosaic.extent or covered
-    extent = [f(ours, theirs) for f, ours, theirs in zip((min, max, min, max), before, covered, strict=True)]
-    day = NO_DATE if record["time"] is None else (date.fromisoformat(record["time"][:10]) - date(1970, 1, 1)).days
-    content = {**mosaic.content, "extent": extent, "scenes": [*scenes, record]}
-    with mosaic.updating(content, f"Add scene {record['number']}") as update:
-        chunks = lay_in(update, da.stack(planes), window, Laying(names, record["number"], day, settings.feather))
-    return {**record, "status": "added", "chunks": chunks}
-
-
-def _in_order(bands: dict[str, xr.DataArray], names: list[str]) -> dict[str, xr.DataArray]:
-    """By name, or by position if no name is shared: files name their bands after themselves."""
-    if set(names) <= set(bands):
-        return {name: bands[name] for name in names}
-    if len(bands) != len(names) or set(names) & set(bands):
-        raise GeonormError(f"The mosaic has the bands {', '.join(names)}, and the scene {', '.join(bands)}.")
-    return dict(zip(names, bands.values(), strict=True))
-
-
-def _accuracy_where_valid(found: Registration, band: xr.DataArray) -> float:
-    """The 95th percentile. Under the cloud mask nothing is laid in, so nothing needs to be known."""
-    whole = found.accuracy()
-    some = whole[:: max(whole.shape[0] // 64, 1), :: max(whole.shape[1] // 64, 1)]
-    valid = np.isfinite(found.apply(band, some, resampling="nearest").values)
-    return float(np.quantile(found.accuracy(some).values[valid if valid.any() else ...], 0.95))
-
-
-def _placing(
-    mosaic: Mosaic, band: xr.DataArray, settings: _Settings
-) -> tuple[Callable[..., xr.DataArray], Grid, Content | None]:
-    """A function that puts a band on a grid, a grid that covers the result, and the registration's summary."""
-    try:
-        if mosaic.extent:
-            first = mosaic.content["bands"][0]
-            found = register(band, mosaic.image([first])[first], model=settings.model, **settings.heights)
-            summary, limit = found.to_dict(), settings.accuracy or _USUAL_ACCURACY
-            if (expected := _accuracy_where_valid(found, band)) > limit:
-                raise GeonormError(
-                    f"The scene is expected within {expected:.2f} px, and {limit:g} is asked for. It was not added."
-                )
-            return found.apply, grid_like(found.accuracy()), summary
-    except NoOverlap as error:
-        if settings.accuracy is not None:
-            raise GeonormError(
-                "The scene hardly overlaps the mosaic, so its accuracy is unknown. The mosaic is unchanged."
-            ) from error
-        warn("The scene hardly overlaps the mosaic, so it is placed by its own georeferencing.")
-
-    def place(part: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
-        return warp(part, like, resampling="cubic", **settings.heights)
-
-    return place, grid_of(band) or grid_like(warp(band, **settings.heights)), None
+    counts = Counter(len(scene.bands) for scene in scenes)
+    bands = max(scenes, key=lambda scene: counts[len(scene.bands)]).bands
+    units = {key: {"units": str(band.attrs["units"])} if "units" in band.attrs else {} for key, band in bands.items()}
+    return Mosaic.create(path, grid, units)

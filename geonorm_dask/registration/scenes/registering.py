@@ -106,31 +106,43 @@ def register(
         None if source is None else read_ground_points(source, what, context)
         for source, what in ((gcps, "control points"), (check_points, "check points"))
     )
-    start, grid, assumed = _start(theirs, grid, control, {"dem": dem, "geoid": geoid})
+    start, grid, assumed = starting_place(theirs, grid, control, {"dem": dem, "geoid": geoid})
     placement, points = start, None
     if reference is not None:
         placement = _matched(start, ours, grid, Request(model, search), control, assumed is not None)
     if control:
         placement, points = placement.by_control(control, model, slopes=assumed is not None)
-    output = grid if unplaced else _aligned_grid(placement.covering(), grid)
-    middle = np.array(placement.frame.from_map(*output.to_map(*(np.array(size / 2) for size in output.shape))))
-    metres = pixel_metres(placement.frame, middle)
-    found = Registration(
-        *(placement.name, (), placement.frame, output, placement.whole.points, placement.whole.choice),
-        _left=placement.left.less_sure(reference_accuracy / metres) if reference_accuracy else placement.left,
+    found = replace(
+        concluded(start, placement, grid, unplaced, reference_accuracy),
         _evidence=Evidence.of(start, placement, control, points, checks, unplaced),
-        _sensor=placement.sensor,
         _assumed=assumed,
-        _unplaced=unplaced,
-        _fallback=placement.whole.fallback,
-        _metres=metres,
-        _reference_accuracy=reference_accuracy,
-        _start=start,
         _reference=None if reference is None else with_geometry(ours, grid) if unplaced else ours,
     )
     for text in (doubts := doubts_of(found)):
         warn(text)
     return replace(found, warnings=tuple(doubts))
+
+
+def concluded(
+    start: Placement, end: Placement, grid: Grid, unplaced: bool = False, reference_accuracy: float = 0.0
+) -> Registration:
+    """The result, aligned with `grid`."""
+    output = grid if unplaced else _aligned_grid(end.covering(), grid)
+    middle = np.array(end.frame.from_map(*output.to_map(*np.divide(output.shape, 2))))
+    metres = pixel_metres(end.frame, middle)
+    return Registration(
+        *(end.name, (), end.frame, output, end.whole.points, end.whole.choice),
+        _left=end.left.less_sure(reference_accuracy / metres) if reference_accuracy else end.left,
+        _evidence=Evidence(None, None, []),
+        _sensor=end.sensor,
+        _assumed=None,
+        _unplaced=unplaced,
+        _fallback=end.whole.fallback,
+        _matched=end.matched,
+        _metres=metres,
+        _reference_accuracy=reference_accuracy,
+        _start=start,
+    )
 
 
 def _check_request(model: str, search: int | None, accuracy: float, evidence: tuple[object, ...]) -> None:
@@ -143,7 +155,7 @@ def _check_request(model: str, search: int | None, accuracy: float, evidence: tu
         raise GeonormError("There is nothing to register to. Give --reference, --gcps or --check-points.")
 
 
-def _start(
+def starting_place(
     band: xr.DataArray, grid: Grid | None, control: GroundPoints | None, heights: TerrainRequest
 ) -> tuple[Placement, Grid, Grid | None]:
     """The band where it claims to be; the grid to align the result with; and the one assumed for a bare picture."""

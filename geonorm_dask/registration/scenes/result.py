@@ -54,6 +54,7 @@ class Registration(Displayed):
     #: Where an image with no geometry was taken to lie, and whether the reference had none either.
     _assumed: Grid | None
     _unplaced: bool
+    _matched: bool
     _fallback: str | None
     #: Metres in a pixel, and of the reference's own error.
     _metres: float

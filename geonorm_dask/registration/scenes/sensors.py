@@ -104,7 +104,7 @@ def register_sensor(
             points = rounds[-1].points
             if points.accepted.sum() < _LEAST_POINTS:  # only the rough answer
                 points = _standing_for(rounds[-1].choice, box)
-            sensor = _improved(
+            sensor = improved(
                 sensor, points.chosen(points.accepted), model, with_heights=turn > 0 and not rounds[-1].fallback
             )
     return sensor, rounds
@@ -150,7 +150,7 @@ def _project(view: Frame, frame: Grid, places: np.ndarray, heights: np.ndarray) 
     return np.transpose(view.from_ground(*frame.to_crs(places[:, 0], places[:, 1], LONGITUDE_LATITUDE), heights))
 
 
-def _improved(sensor: Refinement, points: Points, model: str, with_heights: bool) -> Refinement:
+def improved(sensor: Refinement, points: Points, model: str, with_heights: bool) -> Refinement:
     """Each tie point says which of the image's own pixels shows its place."""
     frame, ground = sensor.frame, _heights_at(sensor, points.places, False)
     seen = _project(sensor.view, frame, points.targets, _heights_at(sensor, points.targets, True))

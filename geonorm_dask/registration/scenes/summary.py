@@ -38,7 +38,7 @@ def as_content(found: "Registration") -> Content:
             "largest": (largest := float(np.quantile(bends, 0.99))),
         },
         "distorted": largest > _DISTORTED_PIXELS,
-        "tie_points": {} if found._reference is None else found._points.tally(),
+        "tie_points": found._points.tally() if found._matched else {},
         "fallback": found._fallback,
         "check_pixels": {name: float(np.median(lengths)) for name, lengths in unseen.items()},
         **_accuracies(found),

@@ -104,10 +104,10 @@ def _in_tile(step: int, search: int, precise: bool, tile: Window, reference: np.
 
 def _window_sums(reference: np.ndarray, moving: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     side = 2 * SQUARE
-    pair = [np.array(part, np.float32, order="C") for part in (reference, moving)]
+    ours, theirs = (np.array(part, np.float32, order="C") for part in (reference, moving))
     # Second differences along each axis err otherwise than the round filter does, the more so on other squares.
     rounded, down, across = (
-        shift_equations(*(np.roll(pick(part), offset, (0, 1)) for part in pair), 2)
+        shift_equations(np.roll(pick(ours), offset, (0, 1)), np.roll(pick(theirs), offset, (0, 1)), 2)
         for pick, offset in ((detail, -1), (bends, 1), (_bends_across, 1))
     )
     cells = (rounded + np.array([down[0], across[1], down[2], across[3]])) / 2

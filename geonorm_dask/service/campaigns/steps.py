@@ -33,11 +33,11 @@ from geonorm_dask.warping import warp
 
 #: Keys whose text is a file's name, and those of them that are opened as images.
 _IMAGE_KEYS = ("reference", "like", "dem", "geoid", "cloud_mask", "psf", "match")
-FILE_KEYS = (*_IMAGE_KEYS, "path", "rates", "sensitivities", "corrections", "reference_mask")
+FILE_KEYS = (*_IMAGE_KEYS, "path", "rates", "sensitivities", "corrections", "reference_mask", "gcps", "check_points")
 #: These take more forms than an annotation lists. They arrive as written, and their functions check them.
-_AS_WRITTEN = (*FILE_KEYS, "crs", "offsets")
+_AS_WRITTEN = (*FILE_KEYS, "crs", "points_crs", "offsets")
 
-_GRID_KEYS = tuple(GridRequest.__annotations__)
+_GRID_KEYS = (*GridRequest.__annotations__, "keep_resolution")
 _NOT_KEYS = {"self", "data", "moving", "scene", "image", "history", "chunks", "name", "work", "_"}
 
 
@@ -109,8 +109,8 @@ def _measured_and_applied(label: str, measure: Callable[..., Registration | Core
 
 
 def _reference(
-    reference: Image | str, reference_nodata: float | None = None, reference_mask: str | None = None
-) -> Image:
+    reference: Image | str | None = None, reference_nodata: float | None = None, reference_mask: str | None = None
+) -> Image | None:
     return open(reference, nodata=reference_nodata, mask=reference_mask) if isinstance(reference, str) else reference
 
 
@@ -172,6 +172,8 @@ def checked_step(number: int, table: Content) -> Content:
         )
     if missing := [key for key, item in known.items() if item.default is item.empty and key not in table]:
         raise GeonormError(f"the step {name} needs {' and '.join(missing)}.")
+    if name == "register" and not table.keys() & {"reference", "gcps", "check_points"}:
+        raise GeonormError("the step register needs reference, gcps or check_points.")
     if step.methods and "method" in table:
         check_choice(f"method of the step {name}", table["method"], step.methods)
     return checked

@@ -15,7 +15,7 @@ from geonorm_dask.navigation import Navigation
 from geonorm_dask.radiometry import Corrections
 from geonorm_dask.registration import Coregistration, Registration
 from geonorm_dask.restoration.deblurring import blur_text
-from geonorm_dask.service.reports import sections
+from geonorm_dask.service.reports import alignments, sections
 from geonorm_dask.service.reports.markup import document
 
 FORMAT_VERSION = 1
@@ -52,8 +52,8 @@ class Findings:
             *(sections.navigation(self.navigation, self.clean) if self.navigation else ()),
             *(sections.stripes(self.stripes, self.scene, self.clean) if self.stripes else ()),
             *((f"<h2>Blur</h2><pre>{escape(blur_text(self.blur))}</pre>",) if self.blur else ()),
-            *(sections.coregistration(self.coregistration) if self.coregistration else ()),
-            *(sections.registration(self.registration) if self.registration else ()),
+            *(alignments.coregistration(self.coregistration, self.clean) if self.coregistration else ()),
+            *(alignments.registration(self.registration) if self.registration else ()),
             f"<details><summary>Data</summary><pre>{escape(json.dumps(report))}</pre></details>",
         ]
         write_text(path, document(", ".join(Path(name).name for name in report["inputs"]), "\n".join(parts)), overwrite)

@@ -17,7 +17,6 @@ from geonorm_dask.navigation import Navigation
 from geonorm_dask.navigation.coast.matching import Landmark
 from geonorm_dask.navigation.passes.choosing import as_drawn
 from geonorm_dask.radiometry import Corrections
-from geonorm_dask.registration import Coregistration, Registration
 from geonorm_dask.service.pictures import draw_accuracy, draw_before_and_after, draw_landmarks, draw_with_shorelines
 from geonorm_dask.service.reports.markup import opening, table
 
@@ -26,21 +25,6 @@ def navigation(found: Navigation, scene: AnyImage) -> Iterator[str]:
     yield opening("Navigation", found, found.warnings)
     yield from _pictures(found, scene if found.method == "none" else found.apply(scene))
     yield table("Landmarks", dict(Counter(landmark.reason for landmark in found.landmarks).most_common()))
-
-
-def coregistration(found: Coregistration) -> Iterator[str]:
-    yield opening("Co-registration", found, found.warnings)
-    for name, band in found.to_dict()["bands"].items():
-        yield table(f"Tie points of {name}", band["tie_points"])
-        yield embedded(found.plot(name), "Tie points, their shifts along the strip, and the check points")
-
-
-def registration(found: Registration) -> Iterator[str]:
-    summary = found.to_dict()
-    yield opening("Registration", found, found.warnings)
-    yield embedded(found.plot(), "The tie points less their affine, and the accuracy map")
-    yield table("Tie points", summary["tie_points"])
-    yield table("Median miss of check points, px", summary["check_pixels"])
 
 
 def stripes(corrections: Corrections, scene: Image, clean: Image) -> Iterator[str]:
