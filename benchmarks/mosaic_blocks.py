@@ -41,10 +41,10 @@ def survey(folder):
 
 
 def block(folder, scene, down, across):
-    """Pieces of 300 px that overlap by 90, each shifted and exposed at random. The first is true, and the earliest."""
+    """Pieces of 240 px that overlap by 90, each shifted and exposed at random. The first is true, and the earliest."""
     random, pieces = np.random.default_rng(0), []
     for number, (row, column) in enumerate(np.ndindex(down, across)):
-        piece = scene[210 * row : 210 * row + 300, 210 * column : 210 * column + 300]
+        piece = scene[150 * row : 150 * row + 240, 150 * column : 150 * column + 240]
         if number:
             piece = spoiled(piece, similarity(piece.shape, random.normal(0, 3, 2), 0, 1)) * random.uniform(0.8, 1.25)
         dated = piece.assign_attrs(start_time=f"2024-05-0{1 + bool(number)}")
@@ -53,14 +53,13 @@ def block(folder, scene, down, across):
     records = gn.update_mosaic(folder / "mosaic", [gn.open(path) for path in pieces])
     seconds, image = time.perf_counter() - start, gn.warp(gn.open(folder / "mosaic"), scene, resampling="nearest")
     added, gain = sum(item["status"] != "refused" for item in records), np.nanstd(image.values / scene.values)
-    print(
-        f"{added} scenes: {seconds:.1f} s, {rms(misfits(scene, image)):.3f} px RMS from the truth, gain within {gain:.1%}"
-    )
+    error = rms(misfits(scene, image))
+    print(f"{added} scenes: {seconds:.1f} s, {error:.3f} px RMS from the truth, gain within {gain:.1%}")
     return seconds
 
 
 if __name__ == "__main__":
-    real, times = opened("pair/ref*")[:2200, :2200], []
+    real, times = opened("pair/ref*")[-1590:, -1590:], []
     for shape in ((2, 2), (2, 5), (10, 10)):
         with tempfile.TemporaryDirectory() as name:
             times.append(block(Path(name), real, *shape))

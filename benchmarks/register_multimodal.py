@@ -49,14 +49,17 @@ if __name__ == "__main__":
         pair = multimodal(name)
         try:
             found = gn.register(*pair[:2], check_points=pair[2]).to_dict()
-            ours = f"{found['check_points']['median']:.2f} px, stated {found['accuracy_pixels']['median']:.2f}, by {found['fallback'] or 'detail'}"
+            stated, how = found["accuracy_pixels"]["median"], found["fallback"] or "detail"
+            ours = f"{found['check_points']['median']:.2f} px, stated {stated:.2f}, by {how}"
         except gn.GeonormError:
             ours = "refused"
         print(f"{name}: {ours}; SIFT {by_sift(*pair):.1f}", flush=True)
     wrong = [(name, NAMES[index - step]) for index, name in enumerate(NAMES) for step in (1, 2, 5)]
     count = sum(accepted(gn.register, multimodal(first)[0], multimodal(second)[1]) for first, second in wrong)
     print(f"unrelated pairs: {count} of {len(wrong)} accepted", flush=True)
-    frames = list(itertools.combinations([gn.open(path) for path in sorted(DATA.glob("stripes/camera_*"))], 2))
+    frames = list(
+        itertools.combinations([gn.open(path, bands=1).squeeze() for path in sorted(DATA.glob("stripes/camera_*"))], 2)
+    )
     for label, align in (("register", gn.register), ("coregister", as_bands)):
         print(
             f"frames of one camera, {label}: {sum(accepted(align, *pair) for pair in frames)} of {len(frames)} accepted"

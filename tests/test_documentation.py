@@ -91,6 +91,10 @@ def samples(tmp_path_factory):
     parts = {name: on_grid(land[top:, left:][:400, :400], *place) for name, (top, left) in corners.items()}
     gn.save(parts.pop("new"), folder / "new.tif")
     gn.save(parts["green"], folder / "base.tif")
+    for seed, name in enumerate(("gcps", "checks")):
+        rows, columns = 399 * noise((2, 8), seed)
+        surveyed = {"row": rows, "column": columns, "x": 500_075 + 10 * columns, "y": 5_004_115 - 10 * rows}
+        pd.DataFrame(surveyed).to_csv(folder / f"{name}.csv", index=False)
     gn.save(xr.Dataset(parts), folder / "strip.nc")
     for name, first in (("even", 0), ("odd", 1)):
         gn.save(parts["green"][first::2], folder / f"{name}.tif")

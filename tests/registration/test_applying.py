@@ -179,7 +179,7 @@ def test_the_command(image, found, tmp_path):
     reasons = [row["reason"] for row in csv.DictReader((tmp_path / "t.csv").read_text().splitlines())]
     assert reasons.count("accepted") == report["coregistration"]["bands"]["b"]["tie_points"]["accepted"]
     gn.save(image.a.copy(data=np.ones((1100, 400))).rename("c"), tmp_path / "c.tif")
-    refused = geonorm("coregister", *inputs, tmp_path / "c.tif", "-o", tmp_path / "no.tif")
+    refused = geonorm("coregister", *inputs, tmp_path / "c.tif", "-o", tmp_path / "no.tif", "--strict")
     assert (refused.exit_code, "Band c has nothing" in refused.stderr, (tmp_path / "no.tif").exists()) == (
         1,
         True,

@@ -28,7 +28,7 @@ def misses(image, displacer=CROP, **options):
     return displacer.misses(gn.coregister(image, **options))
 
 
-@pytest.mark.parametrize(("name", "limits"), [("red", (0.12, 0.22)), ("blue", (0.12, 0.21)), ("nir", (0.14, 0.27))])
+@pytest.mark.parametrize(("name", "limits"), [("red", (0.12, 0.22)), ("blue", (0.12, 0.21)), ("nir", (0.12, 0.24))])
 def test_sentinel_bands(name, limits):
     own = natural_offset(*(read(SENTINEL[band])[:640, :700] for band in ("green", name)))
     assert np.all(np.less(rms_and_95(misses(strip(name)) - own[:, None, None]), limits))

@@ -159,7 +159,7 @@ def test_control_points_correct_raw_scans_and_a_swath():
 @pytest.mark.filterwarnings("ignore:With the model")
 def test_a_raw_pass_needs_no_dem(data):
     with pytest.warns(gn.GeonormWarning, match="TLE"):
-        raw = gn.open(data / "passes/meteor_202606181134", bands=1)[100:500, 600:1000].compute()
+        raw = gn.open(data / "passes/meteor_202606181134", bands=1)[100:340, 660:900].compute()
     reference = gn.warp(raw, resolution=0.015, crs="EPSG:4326").compute()
     reference = spoiled(reference, waves(size=0.25))
     placed = gn.register(raw, reference).apply(raw, reference)

@@ -30,6 +30,8 @@ def by_broad_structure(band: Band, start: BandShift, search: int) -> Alignment |
     affine = choice.correction.affine
     if np.abs(affine[:, :2] - np.eye(2)).max() > _MOST_STRAIN or not points.accepted.any():
         return None
+    if np.abs(np.median((points.targets - points.places)[points.accepted], axis=0)).max() > search:
+        return None
     places = points.places[points.tried]
     return Alignment(
         replace(start, affine=start.affine @ np.vstack([affine, (0, 0, 1)])),

@@ -104,7 +104,10 @@ def _match(
     near = grown(footprint(frame, own), round(_MARGIN * pixel_size(frame, own))).intersection(Window.whole(own.shape))
     try:
         found = measure(
-            Views(*fixed, moving[near.within()], own.part(near.top, near.left, near.shape), frame), model, None
+            Views(*fixed, moving[near.within()], own.part(near.top, near.left, near.shape), frame),
+            model,
+            None,
+            near=True,
         )
     except NoOverlap:
         return None

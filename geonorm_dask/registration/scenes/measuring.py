@@ -22,7 +22,7 @@ from geonorm_dask.registration.scenes.ties import tie_points
 from geonorm_dask.registration.scenes.views import IDENTITY, Views
 
 _OVERVIEW_SIDE, _LONGEST_OVERVIEW = 160, 1200
-_LEAST_SIDE, _LEAST_POINTS, _LEAST_SHARE = 48, 8, 0.08
+_LEAST_SIDE, _LEAST_POINTS, _LEAST_SHARE, _MOST = 48, 8, 0.08, 0.5
 _WIDE_SEARCH, _NARROW_SEARCH = 12, 6
 _MOST_PRECISE_PASSES, _SETTLED = 3, 0.1
 
@@ -37,8 +37,13 @@ class NoMatch(GeonormError):
     """They overlap, but nothing in them matches."""
 
 
-def measure(views: Views, model: str, search: int | None, start: Correction | None = None) -> Measured:
-    """Computes. `search` is in the frame's pixels. With a `start`, no other guess is tried."""
+def measure(
+    views: Views, model: str, search: int | None, start: Correction | None = None, near: bool = False
+) -> Measured:
+    """Computes. `search` is in the frame's pixels. With a `start`, no other guess is tried.
+
+    If the two are likely to be `near` their places, that is tried first, and taken if most windows agree.
+    """
     nominal = views.shared(IDENTITY)
     margin = search or max(min(nominal.shape) // 2, 256)
     around = views.shared(IDENTITY, margin)
@@ -47,7 +52,8 @@ def measure(views: Views, model: str, search: int | None, start: Correction | No
             "By their georeferencing, the image and the reference hardly overlap. Check it, or give --search."
         )
     views, imprinted = views.kept(around).destriped(), False
-    for found, tolerance in _candidates(views, model, start, around, max(min(nominal.shape), margin)):
+    searched = _candidates(views, model, start, around, max(min(nominal.shape), margin))
+    for found, tolerance in chain(_where_it_is(views, model) if near else (), searched):
         if not _is_imprint(views, found.points, tolerance):
             return found
         imprinted = True
@@ -57,6 +63,14 @@ def measure(views: Views, model: str, search: int | None, start: Correction | No
         "The image and the reference have too little in common: no alignment was borne out by tie points. "
         "Check that they show the same ground, free of cloud, or choose other bands."
     )
+
+
+def _where_it_is(views: Views, model: str) -> Iterator[tuple[Measured, int]]:
+    points = tie_points(views, IDENTITY, 1, _WIDE_SEARCH)
+    if _enough(points) and points.accepted.sum() > _MOST * points.tried.sum():
+        correction = on_a_worker("fit", partial(_rough_fit, points.chosen(points.accepted), 1))
+        if found := _finish(views, correction, model):
+            yield found, 1
 
 
 def _candidates(
