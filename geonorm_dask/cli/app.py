@@ -39,7 +39,7 @@ _FAMILIES: dict[str, tuple[str, list[Callable[..., None]]]] = {
         "From a pair of radar images to an interferogram, or to heights.",
         [insar.assemble, insar.simulate, insar.interferogram, insar.heights],
     ),
-    "campaign": ("Process many frames by one recipe.", [campaigns.run, campaigns.status]),
+    "campaign": ("Process many frames by one recipe.", [campaigns.run, campaigns.status, campaigns.forget]),
     "mosaic": ("Keep a seamless mosaic up to date.", [mosaics.update, mosaics.expire, mosaics.copy]),
 }
 

@@ -225,6 +225,27 @@ Feather = Annotated[int, _flag(_REGISTRATION, "The seam's width: 32.", metavar="
 
 RecipeFile = Annotated[Path, Argument(metavar="RECIPE.toml", help="Inputs, steps and outputs.", show_default=False)]
 Watch = Annotated[bool, _flag(_RUNNING, "Go on taking files as they arrive.", "--watch")]
+Start = Annotated[str | None, _flag(_INPUT, "Only frames from this time on (UTC).", metavar="ISO")]
+End = Annotated[str | None, _flag(_INPUT, "Only frames before this time.", metavar="ISO")]
+Redo = Annotated[
+    list[str] | None,
+    _flag(
+        _RUNNING,
+        "Make frames again: all, a status such as predicted, a name or pattern, or older[:VERSION].",
+        metavar="WHICH",
+    ),
+]
+DryRun = Annotated[bool, _flag(_RUNNING, "List what would be made, and why. Write nothing.", "--dry-run")]
+LogFormat = Annotated[Literal["text", "json"], _flag(_RUNNING, "Of the log on standard error. The default is text.")]
+MetricsAddress = Annotated[
+    str | None,
+    _flag(_RUNNING, "Serve /metrics, /health and /ready. A port alone is on loopback.", metavar="[HOST:]PORT"),
+]
+AllFrames = Annotated[bool, _flag(_OUTPUT, "List every frame, and not only the latest 200.", "--all")]
+FrameChoice = Annotated[
+    list[str] | None, Argument(metavar="WHICH", help="Statuses, names or patterns. By default all.", show_default=False)
+]
+ForgetBefore = Annotated[str | None, _flag(_INPUT, "Only frames that were last worked on before this.", metavar="ISO")]
 CampaignReport = Annotated[
     Path | None, _flag(_OUTPUT, "Write a .html summary, or a .json or .csv table.", "--report", metavar="FILE")
 ]

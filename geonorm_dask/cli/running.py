@@ -81,7 +81,7 @@ class Run:
         while self._said:
             typer.echo(self._said.pop(0))
 
-    def _writing(self, images: Sequence[Path | str | None], others: Outputs) -> AbstractContextManager[None]:
+    def _writing(self, images: Sequence[Path | str | None], others: Outputs) -> AbstractContextManager[object]:
         from geonorm_dask.io.remote.location import located
         from geonorm_dask.io.writers.saving import IMAGE_SUFFIXES, check_overlay
         from geonorm_dask.io.writers.staging import together

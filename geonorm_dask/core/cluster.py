@@ -19,7 +19,13 @@ _FIRST_WORKER_SECONDS = 600
 # Dask has glibc return every freed block to the system at once, and faulting it in again costs a third of the time.
 _ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
-_MUST_MATCH = ["geonorm_dask", "dask", "distributed"]
+MUST_MATCH = ["geonorm_dask", "dask", "distributed"]
+# Ctrl-C reaches every process of the terminal. The command ends its workers itself, with no traceback from each.
+_WORKER_SETUP = """import signal, threading
+def dask_setup(worker):
+    if type(worker).__name__ == "Worker" and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+"""
 _SCHEDULER = SharedSetting()
 
 
@@ -35,7 +41,13 @@ def connect(scheduler: str | None = None, workers: int | None = None) -> Iterato
     if scheduler is None:
         loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         with dask.config.set({_ENVIRONMENT: {**dask.config.get(_ENVIRONMENT, {}), **_ALLOCATOR}}):
-            cluster = LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **loopback)
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                silence_logs=logging.CRITICAL,
+                preload=[_WORKER_SETUP],
+                **loopback,
+            )
         with cluster, Client(cluster):
             yield
         return
@@ -51,7 +63,7 @@ def connect(scheduler: str | None = None, workers: int | None = None) -> Iterato
             client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
         except TimeoutError as error:
             raise GeonormError(f"The scheduler at {scheduler} has no workers. Start `dask worker`.") from error
-        check_versions(client.get_versions(packages=_MUST_MATCH))
+        check_versions(client.get_versions(packages=MUST_MATCH))
         yield
 
 
@@ -61,7 +73,7 @@ def check_versions(versions: "Content") -> None:
     members = {"The scheduler": versions["scheduler"]}
     members.update({f"Worker {address}": found for address, found in versions["workers"].items()})
     for member, found in members.items():
-        for package in _MUST_MATCH:
+        for package in MUST_MATCH:
             theirs = found["packages"].get(package)
             if theirs != ours[package]:
                 raise GeonormError(

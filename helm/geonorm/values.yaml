@@ -35,11 +35,21 @@ campaign:
   recipe: ""
   # A cron expression makes it a CronJob.
   schedule: ""
+  # A Deployment that takes files as they arrive.
   watch: false
+  logFormat: json
   retries: 2
   resources:
     requests: { cpu: 250m, memory: 1Gi }
     limits: { memory: 4Gi }
+
+metrics:
+  port: 9464
+  # For the Prometheus operator. Let it in with networkPolicy.scrapers.
+  serviceMonitor:
+    enabled: false
+    interval: 30s
+    labels: {}
 
 storage:
   # A ReadWriteMany claim, mounted in the workers and the campaign.
@@ -63,3 +73,5 @@ networkPolicy:
   clients: []
   # Peers that may see the dashboard. `kubectl port-forward` needs none.
   dashboardViewers: []
+  # Peers that may read the metrics.
+  scrapers: []

@@ -2,9 +2,11 @@
 
 import os
 import runpy
+import signal
 import subprocess
 from contextlib import ExitStack
 from pathlib import Path
+from urllib.error import HTTPError
 from urllib.request import urlopen
 
 import dask
@@ -17,8 +19,9 @@ from tests.support.campaigns import add_frame
 from tests.support.processes import free_port, listening, started, tool, wait_until
 
 ROOT = Path(__file__).parents[2]
-RECIPE = 'inputs = ["/data/in/*.tif"]\noutput = "/data/out/{stem}.tif"\nstate = "/data/state"\n'
+RECIPE = 'inputs = ["/data/in/*.tif"]\noutput = "/data/out/{stem}.tif"\nstate = "/data/state"\nsettle = 0\n'
 CAMPAIGN = {"campaign": {"recipe": RECIPE}, "storage": {"existingClaim": "frames"}}
+WATCHING = {**CAMPAIGN, "campaign": {"recipe": RECIPE, "watch": True}}
 EVERYTHING = {
     "campaign": {"recipe": RECIPE, "schedule": "*/15 * * * *"},
     "storage": {"existingClaim": "frames", "forWorkers": False},
@@ -45,7 +48,7 @@ def containers(items):
     return {(found := job["template"]["spec"]["containers"][0])["name"]: found for job in jobs if "template" in job}
 
 
-@pytest.mark.parametrize("values", [{}, CAMPAIGN, EVERYTHING])
+@pytest.mark.parametrize("values", [{}, CAMPAIGN, WATCHING, EVERYTHING])
 def test_it_is_valid_and_exposes_nothing(values, tmp_path):
     assert (result := helm("lint", values, "--strict")).returncode == 0, result.stdout
     (tmp_path / "all.yaml").write_text(yaml.dump_all(items := rendered(values)))
@@ -78,6 +81,26 @@ def test_bad_values(values, message):
     assert (result.returncode, message in result.stderr) == (1, True)
 
 
+def test_a_watcher_is_a_deployment_that_prometheus_can_find():
+    scrapers = [{"namespaceSelector": {"matchLabels": {"name": "monitoring"}}}]
+    items = rendered(
+        {**WATCHING, "metrics": {"serviceMonitor": {"enabled": True}}, "networkPolicy": {"scrapers": scrapers}}
+    )
+    named = {(item["kind"], item["metadata"]["name"].removeprefix("test-geonorm")): item for item in items}
+    service, monitor = named["Service", "-metrics"], named["ServiceMonitor", ""]["spec"]
+    assert monitor["selector"]["matchLabels"].items() <= service["metadata"]["labels"].items()
+    assert (
+        service["spec"]["selector"].items()
+        <= named["Deployment", "-campaign"]["spec"]["template"]["metadata"]["labels"].items()
+    )
+    assert (
+        monitor["endpoints"][0]["port"]
+        == service["spec"]["ports"][0]["name"]
+        == containers(items)["campaign"]["ports"][0]["name"]
+    )
+    assert named["NetworkPolicy", ""]["spec"]["ingress"][-1] == {"from": scrapers, "ports": [{"port": 9464}]}
+
+
 def test_the_rendered_commands_run_a_campaign_over_tls(tmp_path):
     port, dashboard, security = free_port(), free_port(), Security.temporary()
     places = {
@@ -93,7 +116,13 @@ def test_the_rendered_commands_run_a_campaign_over_tls(tmp_path):
         return text
 
     def start(name, health):
-        values = {**CAMPAIGN, "listen": "127.0.0.1", "tls": {"existingSecret": "x"}, "worker": {"healthPort": health}}
+        values = {
+            **WATCHING,
+            "metrics": {"port": health},
+            "listen": "127.0.0.1",
+            "tls": {"existingSecret": "x"},
+            "worker": {"healthPort": health},
+        }
         items = rendered({**values, "scheduler": {"port": port, "dashboardPort": dashboard}})
         (tmp_path / "recipe.toml").write_text(
             local(next(item["data"]["recipe.toml"] for item in items if "data" in item))
@@ -112,7 +141,12 @@ def test_the_rendered_commands_run_a_campaign_over_tls(tmp_path):
     for name in "abc":
         add_frame(tmp_path, name)
     with ExitStack() as stack:
-        ports = {dashboard: "scheduler", free_port(): "worker", free_port(): "worker"}
+        # The campaign comes first, and must wait for its scheduler.
+        campaign = start("campaign", metrics := free_port())
+        wait_until(lambda: listening(metrics))
+        with pytest.raises(HTTPError, match="503"):
+            urlopen(f"http://127.0.0.1:{metrics}/ready")
+        ports = {dashboard: "scheduler", free_port(): "worker"}
         for health, name in ports.items():
             start(name, health)
         for health in ports:
@@ -121,7 +155,12 @@ def test_the_rendered_commands_run_a_campaign_over_tls(tmp_path):
                 "httpGet"
             ]
             assert urlopen(f"{probe.get('scheme', 'http')}://127.0.0.1:{health}{probe['path']}").read() == b"ok"
-        assert start("campaign", dashboard).wait(180) == 0
+        wait_until(lambda: b'geonorm_frames{status="done"} 3' in urlopen(f"http://127.0.0.1:{metrics}/metrics").read())
+        for kind in ("startup", "readiness", "liveness"):
+            path = containers(rendered(WATCHING))["campaign"][f"{kind}Probe"]["httpGet"]["path"]
+            assert urlopen(f"http://127.0.0.1:{metrics}{path}").read() == b"ok"
+        campaign.terminate()
+        assert campaign.wait(60) == 128 + signal.SIGTERM
     assert [gn.open(path).shape for path in (tmp_path / "out").iterdir()] == [(60, 60)] * 3
 
 

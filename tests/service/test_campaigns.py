@@ -11,16 +11,12 @@ import xarray as xr
 import geonorm_dask as gn
 from geonorm_dask.navigation import History
 from geonorm_dask.service.campaigns.steps import checked_step
-from tests.support.campaigns import add_frame, events, write_recipe
+from tests.support.campaigns import add_frame, events, statuses, write_recipe
 from tests.support.commands import geonorm
 from tests.support.disks import Scanner
 from tests.support.grids import noise, on_grid
 from tests.support.processes import wait_until
 from tests.support.stripes import texture
-
-
-def statuses(status):
-    return {record["frame"]: record["status"] for record in status.frames}
 
 
 def test_only_what_changed_is_redone(tmp_path):

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import socket
 import threading
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -25,6 +26,9 @@ def _serving(application):
 
     @Request.application
     def counted(request):
+        if server.away:  # a connection that was kept open
+            request.environ["werkzeug.socket"].shutdown(socket.SHUT_RDWR)
+            return Response(status=503)
         server.requests.append(request)
         response = server.meddle(request) or Response.from_app(application, request.environ, buffered=True)
         with lock:
@@ -32,14 +36,26 @@ def _serving(application):
         return response
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    running = make_server("127.0.0.1", 0, counted, threaded=True)
-    server.host = f"127.0.0.1:{running.server_port}"
-    threading.Thread(target=running.serve_forever, args=(0.05,), daemon=True).start()
+    running, port = [], [0]
+
+    def start():
+        running.append(make_server("127.0.0.1", port[0], counted, threaded=True))
+        port[0], server.away = running[0].server_port, False
+        threading.Thread(target=running[0].serve_forever, args=(0.05,), daemon=True).start()
+
+    def stop():
+        """It keeps what it stores, and comes back at the same port."""
+        server.away = True
+        while running:
+            running[0].shutdown()
+            running.pop().server_close()
+
+    start()
+    server.host, server.start, server.stop = f"127.0.0.1:{port[0]}", start, stop
     try:
         yield server
     finally:
-        running.shutdown()
-        running.server_close()
+        stop()
 
 
 @contextmanager

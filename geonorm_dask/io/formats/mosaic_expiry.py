@@ -41,8 +41,13 @@ def expire_mosaic(path: str | os.PathLike[str], *, keep: int = 1, before: str | 
         # The last is the repository's empty root, which stays.
         times = [version.written_at for version in repository.ancestry(branch="main")][:-1]
         expired = repository.expire_snapshots(min(limit, times[:keep][-1]))
-        repository.garbage_collect(datetime.now(UTC))
+        collect_garbage(path)
         return {"expired": len(expired), "kept": len(times) - len(expired), "bytes": size - _size(path)}
+
+
+def collect_garbage(path: Path) -> None:
+    """Delete the chunks of updates that were killed. The caller must have the mosaic's turn."""
+    Mosaic.open(path).repository.garbage_collect(datetime.now(UTC))
 
 
 def _size(path: Path) -> int:

@@ -24,7 +24,7 @@ _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _RASTER_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt")
 _IMAGE_SUFFIXES = (*_RASTER_SUFFIXES, ".nc", ".zarr")
 _SUFFIXES_WITH_HEADERS = (".bil", ".bip", ".bsq", ".img", ".ntf", ".gif", ".bmp")
-_SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".wld", ".pgw", ".tfw", ".jgw", ".prj", ".geom", ".rpb", "_rpc.txt")
+SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".wld", ".pgw", ".tfw", ".jgw", ".prj", ".geom", ".rpb", "_rpc.txt")
 
 
 @holding(lasting=True)
@@ -97,7 +97,7 @@ def local_copies(files: list[File]) -> list[Path]:
 
 def without_sidecars(paths: Iterable[AnyFile]) -> list[AnyFile]:
     kept = (
-        path for path in paths if not path.name.startswith(".") and not path.name.lower().endswith(_SIDECAR_SUFFIXES)
+        path for path in paths if not path.name.startswith(".") and not path.name.lower().endswith(SIDECAR_SUFFIXES)
     )
     return sorted(kept, key=str)
 

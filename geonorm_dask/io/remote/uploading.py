@@ -101,6 +101,15 @@ def _waiting_on_s3(system: AbstractFileSystem, name: str, file: Path) -> Iterato
         raise
 
 
+def abort_uploads(system: AbstractFileSystem, name: str) -> None:
+    """Those that a killed process began for a file, its sidecars or its chunks. S3 keeps their parts, and charges."""
+    if is_s3(system):
+        bucket, key, _ = system.split_path(name)
+        for upload in system.call_s3("list_multipart_uploads", Bucket=bucket, Prefix=key).get("Uploads", ()):
+            if upload["Key"].removeprefix(key)[:1] in ("", ".", "/"):
+                system.call_s3("abort_multipart_upload", Bucket=bucket, Key=upload["Key"], UploadId=upload["UploadId"])
+
+
 def _send(call: Callable[..., dict[str, str]], content: bytes, name: str) -> tuple[str, str]:
     """Return its ETag and its MD5.
 

@@ -17,6 +17,7 @@ from geonorm_dask.core.upstream.rasterio import is_raster_error
 from geonorm_dask.io.files import File, FileLike, is_zarr
 from geonorm_dask.io.remote.location import Remote, located
 from geonorm_dask.io.remote.store_upload import StoreUpload
+from geonorm_dask.io.remote.uploading import abort_uploads
 from geonorm_dask.io.writers.flushing import flush, flush_files
 from geonorm_dask.io.writers.verifying import IncompleteError, verify
 
@@ -78,8 +79,11 @@ _waiting: ContextVar[_Waiting | None] = ContextVar("waiting", default=None)
 
 
 @contextmanager
-def together(outputs: Sequence[tuple[FileLike, Sequence[str]]], overwrite: bool) -> Iterator[None]:
-    """Check some outputs, each with its possible extensions. They appear only if all that is within succeeds."""
+def together(outputs: Sequence[tuple[FileLike, Sequence[str]]], overwrite: bool) -> Iterator[list[tuple[Draft, File]]]:
+    """Check some outputs, each with its possible extensions. They appear only if all that is within succeeds.
+
+    It yields the list of the drafts that are whole, which grows as they are written.
+    """
     names = [_full_name(path) for path, _ in outputs]
     for name, (path, suffixes) in zip(names, outputs, strict=True):
         check_destination(path, overwrite, suffixes)
@@ -88,7 +92,7 @@ def together(outputs: Sequence[tuple[FileLike, Sequence[str]]], overwrite: bool)
     with ExitStack() as folders:
         token = _waiting.set(waiting := _Waiting(set(names), folders, []))
         try:
-            yield
+            yield waiting.drafts
         finally:
             _waiting.reset(token)
         for draft, path in waiting.drafts:
@@ -212,14 +216,19 @@ def _partial_name(path: FileLike) -> str:
     return f".geonorm-partial-{zlib.crc32(os.fsencode(_full_name(path))):08x}"
 
 
-def remove_leftovers(paths: Sequence[File]) -> None:
+def remove_leftovers(paths: Sequence[File], on_servers: bool = True) -> None:
     """Delete what killed writers of these outputs have left. Nothing may be writing them now."""
-    local = [path for path in paths if isinstance(path, Path)]
-    ours = set(map(_partial_name, local))
-    for folder in {parent for path in local for parent in path.absolute().parents}:
+    ours, folders = set(map(_partial_name, paths)), set[Path]()
+    for path in paths:
+        folders |= {Path(tempfile.gettempdir())} if isinstance(path, Remote) else set(path.absolute().parents)
+    for folder in folders:
         for left in folder.glob(".geonorm-partial-*"):
             if left.name.rsplit("-", 1)[0] in ours:
                 shutil.rmtree(left, ignore_errors=True)
+    for path in paths if on_servers else ():
+        if isinstance(path, Remote):
+            with suppress(GeonormError), path.writing() as (system, name):
+                abort_uploads(system, name)
 
 
 def _publish(draft: Draft, path: File) -> None:

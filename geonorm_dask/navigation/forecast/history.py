@@ -25,10 +25,10 @@ from geonorm_dask.navigation.result import Navigation, solution_of
 
 _EPOCH = datetime(2000, 1, 1)
 # A forecast rests on this many frames on each side, and a map error on this many in all.
-_WINDOW, _MAP_WINDOW = 700, 200
+WINDOW, _MAP_WINDOW = 700, 200
 # The noise is identified anew after this many frames, once there are as many.
-_REFIT_EVERY = 48
-_LONGEST_GAP = timedelta(days=14)
+REFIT_EVERY = 48
+LONGEST_GAP = timedelta(days=14)
 _LEAST_SIGHTINGS = 3
 
 _OPEN_JUMP = "The pointing jumps near this time, and the frames do not yet show whether the jump applies here."
@@ -78,7 +78,7 @@ class History:
         if navigation.status != "measured" or navigation.time is None or not navigation.sigmas:
             raise GeonormError("Only a measured navigation, with its time and its sigmas, can be added to a history.")
         self.check(navigation)
-        record = Record.of(replace(navigation, time=parse_time(navigation.time)), _readings(temperatures))
+        record = Record.of(replace(navigation, time=parse_time(navigation.time)), readings_of(temperatures))
         if self._file is None:
             self._keep(record)
         else:
@@ -99,7 +99,7 @@ class History:
         self._refresh()
         if self._of_passes:
             return bool(nearest_passes(self.navigations, self._platform(platform), moment))
-        if not any(timedelta(0) < abs(other - moment) <= _LONGEST_GAP for other in reversed(self._by_time)):
+        if not any(timedelta(0) < abs(other - moment) <= LONGEST_GAP for other in reversed(self._by_time)):
             return False
         return method != "linear" or suits_linear(_days(self._window(moment)))
 
@@ -117,11 +117,11 @@ class History:
         holds several satellites.
         """
         check_choice("forecast method", method, METHODS)
-        moment, readings = parse_time(time), _readings(temperatures)
+        moment, readings = parse_time(time), readings_of(temperatures)
         if self._of_passes:
             return self._predict_pass(moment, self._platform(platform))
         if not self.can_predict(moment):
-            raise GeonormError(f"The history has no frame within {_LONGEST_GAP.days} days of {moment}.")
+            raise GeonormError(f"The history has no frame within {LONGEST_GAP.days} days of {moment}.")
         times = self._window(moment)
         names, frames = self._frames(times, sensors := sorted(self._sensors(times) & set(readings)))
         _check_schedule(frames, method)
@@ -153,7 +153,7 @@ class History:
             return self._by_time[moment].navigation
         times = sorted(self._by_time)
         place = times.index(moment)
-        times = times[max(place - _WINDOW, 0) : place + _WINDOW]
+        times = times[max(place - WINDOW, 0) : place + WINDOW]
         return self._smoothed(times, sorted(self._by_time[moment].temperatures), method, [times.index(moment)])[0]
 
     def smooth(self, method: str = "auto") -> list[Navigation]:
@@ -230,7 +230,7 @@ class History:
         times = [other for other in sorted(self._by_time) if other != moment]
         place = bisect.bisect(times, moment)
         # The window's start moves in steps, so that successive forecasts share one identification.
-        return times[max(place - _WINDOW, 0) // _REFIT_EVERY * _REFIT_EVERY : place + _WINDOW]
+        return times[max(place - WINDOW, 0) // REFIT_EVERY * REFIT_EVERY : place + WINDOW]
 
     def _sensors(self, times: list[datetime]) -> set[str]:
         return {name for time in times for name in self._by_time[time].temperatures}
@@ -263,7 +263,7 @@ class History:
 
     def _forecaster(self, frames: Frames) -> Forecaster:
         count = len(frames.days)
-        basis = frames.part(slice(count if count < _REFIT_EVERY else count // _REFIT_EVERY * _REFIT_EVERY))
+        basis = frames.part(slice(count if count < REFIT_EVERY else count // REFIT_EVERY * REFIT_EVERY))
         key = b"".join(array.tobytes() for array in basis)
         if key not in self._identified:
             # Two are kept, since a forecast and the map errors may use different temperatures.
@@ -299,7 +299,7 @@ def _days(times: Iterable[datetime]) -> np.ndarray:
     return np.array([(time - _EPOCH).total_seconds() / 86400 for time in times])
 
 
-def _readings(temperatures: Mapping[str, float] | None) -> dict[str, float]:
+def readings_of(temperatures: Mapping[str, float] | None) -> dict[str, float]:
     """A sensor that has dropped out reads NaN, and is left out."""
     return {str(name): float(value) for name, value in (temperatures or {}).items() if math.isfinite(value)}
 

@@ -49,9 +49,28 @@ class HistoryFile:
             return []
         except OSError as error:
             raise GeonormError(f"Cannot read the history {self.path}: {error.strerror}.") from error
-        start = text.removeprefix(b"\xef\xbb\xbf").lstrip()[: len(_OPENING)]
-        if self._position == 0 and not _OPENING.startswith(start):
+        if self._position == 0:
+            self._check_opening(text)
+        return self.parse(text)
+
+    def check_start(self) -> None:
+        self._check_opening(self.first_line())
+
+    def first_line(self) -> bytes:
+        try:
+            with self.path.open("rb") as file:
+                return file.readline(2**24)
+        except FileNotFoundError:
+            return b""
+        except OSError as error:
+            raise GeonormError(f"Cannot read the history {self.path}: {error.strerror}.") from error
+
+    def _check_opening(self, text: bytes) -> None:
+        if not _OPENING.startswith(text.removeprefix(b"\xef\xbb\xbf").lstrip()[: len(_OPENING)]):
             raise GeonormError(f"{self.path} is not a navigation history. Name a new file, or one made with --history.")
+
+    def parse(self, text: bytes) -> list[Record]:
+        """The next lines."""
         records = []
         for line in text.splitlines(keepends=True):
             try:

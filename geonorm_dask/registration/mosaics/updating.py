@@ -14,7 +14,7 @@ from geonorm_dask.geometry.output_grids import grid_like
 from geonorm_dask.io.files import is_mosaic
 from geonorm_dask.io.formats.mosaic_store import Mosaic, turn_at
 from geonorm_dask.io.remote.location import local_path
-from geonorm_dask.io.writers.staging import check_destination, staged
+from geonorm_dask.io.writers.staging import check_destination, remove_leftovers, staged
 from geonorm_dask.registration.mosaics.adding import Settings, lay, prepare
 from geonorm_dask.registration.mosaics.positions import Judging
 from geonorm_dask.registration.mosaics.scenes import Scene, piled
@@ -167,6 +167,8 @@ def _locked(path: Path) -> Iterator[None]:
         check_destination(path, overwrite=True)
         path.parent.mkdir(parents=True, exist_ok=True)
     with turn_at(path):
+        if not is_mosaic(path):
+            remove_leftovers([path])
         yield
 
 

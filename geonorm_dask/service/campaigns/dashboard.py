@@ -32,15 +32,15 @@ def _install(dask_scheduler: "Scheduler") -> bool:
 
 class Dashboard:
     def __init__(self, client: "Client", name: str) -> None:
-        self._client, self._name = client, name
+        self.client, self._name = client, name
         self._served = client.run_on_scheduler(_install)
         if not self._served:
             warn("This version of Dask takes no page of ours on its dashboard. The campaign runs without it.")
 
     @property
     def address(self) -> str:
-        link: str = self._client.dashboard_link
+        link: str = self.client.dashboard_link
         return f"{link.removesuffix('/status')}/{_KEY}" if self._served else link
 
     def show(self, page: str) -> None:
-        self._client.set_metadata([_KEY, self._name], page)
+        self.client.set_metadata([_KEY, self._name], page)

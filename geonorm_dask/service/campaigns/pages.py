@@ -1,6 +1,5 @@
 """A campaign as HTML, for its summary and for the dashboard. Every name and message is escaped."""
 
-from collections import Counter
 from contextlib import suppress
 from datetime import datetime
 from html import escape
@@ -15,7 +14,8 @@ _MOST_PICTURES, _MOST_POINTS, _MOST_FAILURES, _RECENT = 48, 1500, 200, 20
 _CURVES = {"correction_pixels": "Navigation error that was corrected, px", "residual_pixels": "Landmarks' residual, px"}
 
 
-def summary(records: list[Content], folder: Path, latest_only: bool = False) -> str:
+def summary(records: list[Content], counts: dict[str, int], folder: Path, latest_only: bool = False) -> str:
+    """`counts` are of all frames, of which `records` may be only the latest."""
     finished = sorted(
         (record for record in records if record["status"] in ("done", "failed")), key=lambda record: record["at"]
     )
@@ -23,18 +23,17 @@ def summary(records: list[Content], folder: Path, latest_only: bool = False) -> 
     shown = shown[-1:] if latest_only else shown[:: -(-len(shown) // _MOST_PICTURES) or 1]
     pictures = "".join(_picture(record, folder) for record in shown)
     curves = (_curve(records, key, title) for key, title in _CURVES.items())
-    return "\n".join([_progress(records, finished), _troubles(records), *curves, f"<div>{pictures}</div>"])
+    return "\n".join([_progress(counts, finished), _troubles(records), *curves, f"<div>{pictures}</div>"])
 
 
-def _progress(records: list[Content], finished: list[Content]) -> str:
-    counts = ", ".join(
-        f"{count} {status}" for status, count in sorted(Counter(record["status"] for record in records).items())
-    )
+def _progress(totals: dict[str, int], finished: list[Content]) -> str:
+    counts = ", ".join(f"{count} {status}" for status, count in sorted(totals.items()))
+    whole, ended = sum(totals.values()), totals.get("done", 0) + totals.get("failed", 0)
     times = [datetime.fromisoformat(record["at"]) for record in finished[-_RECENT:]]
     seconds = (times[-1] - times[0]).total_seconds() if times else 0
     rate = f"; {60 * (len(times) - 1) / seconds:.1f} frames a minute" if seconds > 0 else ""
-    bar = f'<progress max="{len(records) or 1}" value="{len(finished)}"></progress>'
-    return f'<p class="progress">{bar} {len(records)} frames: {counts}{rate}</p>'
+    bar = f'<progress max="{whole or 1}" value="{ended}"></progress>'
+    return f'<p class="progress">{bar} {whole} frames: {counts}{rate}</p>'
 
 
 def _troubles(records: list[Content]) -> str:

@@ -1,32 +1,35 @@
 """`run_campaign`."""
 
+import logging
 import os
 import threading
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, closing, suppress
 from datetime import datetime
 from pathlib import Path
 
-from geonorm_dask.core.cluster import current_client
+from geonorm_dask.core.cluster import connect, current_client
 from geonorm_dask.core.errors import GeonormError
-from geonorm_dask.core.times import parse_time
-from geonorm_dask.core.types import Content
+from geonorm_dask.io.files import File
 from geonorm_dask.io.remote.location import located
-from geonorm_dask.io.writers.staging import remove_leftovers
-from geonorm_dask.navigation import History
-from geonorm_dask.service.campaigns import pages
-from geonorm_dask.service.campaigns.dashboard import Dashboard
-from geonorm_dask.service.campaigns.dispatching import as_tasks, in_turn, workers_can_write
-from geonorm_dask.service.campaigns.folders import is_arriving
-from geonorm_dask.service.campaigns.frames import Frame, find_frames
-from geonorm_dask.service.campaigns.ledger import Ledger
-from geonorm_dask.service.campaigns.recipe import Recipe, load_recipe
+from geonorm_dask.service.campaigns.admitting import Gatekeeper
+from geonorm_dask.service.campaigns.cleaning import clean_after
+from geonorm_dask.service.campaigns.connection import Connection
+from geonorm_dask.service.campaigns.dispatching import Dispatcher
+from geonorm_dask.service.campaigns.inputs.layout import Layout
+from geonorm_dask.service.campaigns.inputs.sources import ABSENT
+from geonorm_dask.service.campaigns.loop import Loop
+from geonorm_dask.service.campaigns.planning import chosen_again, planned
+from geonorm_dask.service.campaigns.recipe import load_recipe
+from geonorm_dask.service.campaigns.selection import Period, Selector
+from geonorm_dask.service.campaigns.state.histories import IndexedHistory
+from geonorm_dask.service.campaigns.state.index import Index
+from geonorm_dask.service.campaigns.state.ledger import Ledger
+from geonorm_dask.service.campaigns.state.tracking import State
 from geonorm_dask.service.campaigns.status import CampaignStatus, status_of
-from geonorm_dask.service.campaigns.working import Outcome, Snapshot
-
-_POLL_SECONDS, _PAGE_SECONDS = 1.0, 2.0
-# After this an unfinished folder is taken as it is, so that its fault comes to light.
-_ABANDONED_SECONDS = 900.0
+from geonorm_dask.service.campaigns.telling.logs import Outages, log
+from geonorm_dask.service.campaigns.telling.metrics import Metrics, serving
+from geonorm_dask.service.campaigns.telling.telling import Teller
 
 
 def run_campaign(
@@ -35,21 +38,40 @@ def run_campaign(
     watch: bool = False,
     stop: threading.Event | None = None,
     progress: Callable[[str], None] | None = None,
+    start: str | datetime | None = None,
+    end: str | datetime | None = None,
+    redo: str | Iterable[str] = (),
+    dry_run: bool = False,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    metrics: str | int | None = None,
 ) -> CampaignStatus:
     """Make every output of a recipe that is missing or out of date. Computes, on the current scheduler.
 
-    A frame that fails is recorded and stops no other: look at the result's `failed`.
+    A frame that fails is recorded and stops no other: look at the result's `failed`. Events go to the logger
+    `geonorm_dask.campaign`.
 
     Parameters
     ----------
     recipe
         A TOML file, or its keys.
     watch
-        Whether to go on taking files as they arrive, until `stop` is set.
+        Whether to go on taking files as they arrive, through any outage, until `stop` is set.
     stop
         Once it is set, no more frames are begun.
     progress
         Is given a line of text for each frame.
+    start, end
+        Only frames whose own time is from `start` up to, and without, `end`.
+    redo
+        Frames to make again though they are done: "all", a status such as "done" or "predicted", a name or a
+        pattern of names, "older" than this version, or "older:0.2".
+    dry_run
+        Write nothing. The result then holds only the frames that would be made, each with a `reason`.
+    scheduler, workers
+        A scheduler's address, which need not answer yet; or the size of a local cluster to start.
+    metrics
+        A port on loopback, or "HOST:PORT", at which to serve /metrics, /health and /ready.
 
     Examples
     --------
@@ -57,125 +79,81 @@ def run_campaign(
     >>> gn.run_campaign({"inputs": ["disk.nc"], "output": "maps/{stem}.tif", "navigate": "limb"})
     1 frames: 1 done
     """
-    loaded = load_recipe(recipe)
-    ledger, frames = Ledger(Path(loaded.state)), find_frames(loaded)
-    if not (frames or watch or ledger.entries):
-        patterns = ", ".join(str(located(pattern)) for pattern in loaded.inputs)
-        raise GeonormError(f"No file matches {patterns}. Check `inputs` and `group`.")
-    with ledger.locked():
-        run = _Run(loaded, ledger, stop or threading.Event(), progress or (lambda _: None))
-        run.watch() if watch else run.round(frames, frames)
-        return run.summarise()
+    layout, period, selector = Layout(load_recipe(recipe)), Period.of(start, end), Selector(redo)
+    if dry_run:
+        return planned(layout, period, selector)
+    ledger, figures = Ledger(Path(layout.recipe.state)), Metrics()
+    if not watch and not ledger.path.exists():
+        _check_something_matches(layout)
+    with ExitStack() as stack:
+        stack.enter_context(ledger.locked())
+        if metrics is not None:
+            log(logging.INFO, "metrics", f"Metrics: {stack.enter_context(serving(figures, metrics))}")
+        state = _surveyed(layout, ledger, stack.enter_context(closing(Index.for_writing(ledger.folder))), watch)
+        history = IndexedHistory(Path(layout.recipe.history), state.index) if layout.recipe.history else None
+        gate = Gatekeeper(state, history, period, watch)
+        processed = _run(gate, selector, (scheduler, workers), figures, stop or threading.Event(), progress)
+        with suppress(GeonormError):  # so that `status` finds the outputs as it last saw them
+            state.survey_outputs()
+        return status_of(State(layout, ledger, state.index.copy()), processed)
 
 
-class _Run:
-    def __init__(self, recipe: Recipe, ledger: Ledger, stop: threading.Event, tell: Callable[[str], None]) -> None:
-        self.recipe, self.ledger, self.stop, self.tell = recipe, ledger, stop, tell
-        self.client, self.frames, self.shown = current_client(), list[Frame](), 0.0
-        self.tried: dict[str, str] = {}
-        self.history = None if recipe.history is None else History(recipe.history)
-        self.dashboard = self.client and Dashboard(self.client, ledger.folder.stem)
-        if self.dashboard:
-            tell(f"Dashboard: {self.dashboard.address}")
-
-    def watch(self) -> None:
-        since: dict[str, float] = {}
-        while not self.stop.is_set():
-            frames, now = find_frames(self.recipe), time.monotonic()
-            since = {frame.signature: since.get(frame.signature, now) for frame in frames}
-            ready = [frame for frame in frames if self._is_ready(frame, now - since[frame.signature])]
-            if self.round(frames, ready):
-                self.summarise()
-            self.stop.wait(_POLL_SECONDS)
-
-    def _is_ready(self, frame: Frame, unchanged: float) -> bool:
-        """Once it has all its files, and they have not changed for some seconds."""
-        if not frame.complete or unchanged < self.recipe.settle:
-            return False
-        return unchanged >= _ABANDONED_SECONDS or not self._is_due(frame) or not is_arriving(frame.files)
-
-    def round(self, frames: list[Frame], ready: list[Frame]) -> bool:
-        """Those that are due, and then those that the history can now help. Returns whether there were any."""
-        self.frames = frames
-        due = [frame for frame in ready if self._is_due(frame)]
-        self._process(due)
-        last = self._last_measured()
-        helped = [
-            frame
-            for frame in ready
-            if (entry := self.ledger.entry(frame)) and self._help(entry, last) > entry.get("help", 0)
-        ]
-        self._process(helped)
-        return bool(due or helped)
-
-    def _is_due(self, frame: Frame) -> bool:
-        """A failure is tried again in each run, but only once."""
-        done = self.ledger.entry(frame).get("status") == "done" and frame.output.exists()
-        return not done and self.tried.get(frame.key) != frame.signature
-
-    def _last_measured(self) -> datetime | None:
-        return self.history.navigations[-1].time if self.history else None
-
-    def _help(self, entry: Content, last: datetime | None, history: History | None = None) -> int:
-        """For a frame that was not measured: 1 if the history can predict it, and 2 if it also has a later frame."""
-        history = self.history if history is None else history
-        if (
-            not history
-            or not entry.get("time")
-            or entry.get("navigation") == "measured"
-            or not history.can_predict(entry["time"])
-        ):
-            return 0
-        return 1 + (last is not None and last > parse_time(entry["time"]))
-
-    def _process(self, frames: list[Frame]) -> None:
-        if not frames:
-            return
-        snapshot, last = None if self.history is None else Snapshot(self.history), self._last_measured()
-        alone = self.client is not None and not self.recipe.spread and workers_can_write(self.client, frames[0])
-        remove_leftovers([frame.output for frame in frames])
-        self._show(force=True)
-        for frame, outcome in (as_tasks if alone else in_turn)(
-            self.client, self._started(frames), self.recipe, snapshot
-        ):
-            self._record(
-                frame, outcome._replace(entry={**outcome.entry, "help": self._help(outcome.entry, last, snapshot)})
-            )
-        remove_leftovers([frame.output for frame in frames])
-
-    def _started(self, frames: list[Frame]) -> Iterator[Frame]:
-        for frame in frames:
-            if self.stop.is_set():
+def _check_something_matches(layout: Layout) -> None:
+    for source in layout.sources:
+        for key, stamp in source.listing().items():
+            if (stamp != ABSENT or "://" in key) and layout.member(key, source):
                 return
-            self.tried[frame.key] = frame.signature
-            ours = self.ledger.entries.get(frame.key, {}).get("ours")
-            if not (ours or self.recipe.overwrite) and frame.output.exists():
-                cause = f"{frame.output} exists, and this campaign did not make it. Move it, or set overwrite = true."
-                self._record(frame, Outcome({"status": "failed", "cause": cause}))
-                continue
-            self.ledger.record(frame, {"status": "running"})
-            yield frame
+    patterns = ", ".join(str(located(pattern)) for pattern in layout.recipe.inputs)
+    raise GeonormError(f"No file matches {patterns}. Check `inputs` and `group`.")
 
-    def _record(self, frame: Frame, outcome: Outcome) -> None:
-        entry, found = outcome.entry, outcome.navigation
-        if self.history is not None and found and found.status == "measured" and found.method != "history":
-            try:
-                self.history.add(found, self.recipe.temperature)
-            except GeonormError as error:  # another instrument's frame, in the same round as the first
-                entry = {**entry, "warnings": [*entry["warnings"], str(error)]}
-        self.ledger.record(frame, entry, outcome.quick_look)
-        self.tell(f"{frame.name}: {entry['status']}" + (f", {entry['navigation']}" if "navigation" in entry else ""))
-        self._show()
 
-    def _show(self, force: bool = False) -> None:
-        if self.dashboard and (force or time.monotonic() > self.shown):
-            start = time.monotonic()
-            records = [self.ledger.entry(frame) or {"frame": frame.name, "status": "pending"} for frame in self.frames]
-            self.dashboard.show(pages.summary(records, self.ledger.folder, latest_only=True))
-            self.shown = time.monotonic() + max(_PAGE_SECONDS * (len(records) > 100), 20 * (time.monotonic() - start))
+def _surveyed(layout: Layout, ledger: Ledger, index: Index, watch: bool) -> State:
+    """A watcher may start during an outage. It then tells of that on its first poll."""
+    state = State(layout, ledger, index)
+    state.catch_up()
+    outputs = [layout.output_file(row.output) for row in state.interrupt() if row.output and row.output == row.planned]
+    clean_after(outputs, layout.recipe)
+    if watch and not any(isinstance(source.base, Path) for source in layout.sources):
+        with suppress(GeonormError):
+            state.survey()
+        return state
+    state.survey(complain=(lambda *_: None) if watch else None)
+    if not watch and (own := index.rows("status = 'pending' AND planned = key LIMIT 1")):
+        raise GeonormError(f"The output {layout.output_file(own[0].key)} is its own input. Change `output`.")
+    return state
 
-    def summarise(self) -> CampaignStatus:
-        status = status_of(self.frames, self.ledger, len(self.tried))
-        status.save(self.ledger.folder / "summary.html", overwrite=True)
-        self._show(force=True)
-        return status
+
+def _run(
+    gate: Gatekeeper,
+    selector: Selector,
+    cluster: tuple[str | None, int | None],
+    metrics: Metrics,
+    stop: threading.Event,
+    progress: Callable[[str], None] | None,
+) -> int:
+    """Returns how many frames it has worked on."""
+    state, recipe, (address, workers), outages = gate.state, gate.state.layout.recipe, cluster, Outages()
+    forced, interrupted = chosen_again(state, selector), list[File]()
+    with ExitStack() as stack:
+        # Once a local cluster has been closed, nothing writes those drafts any more.
+        stack.callback(lambda: clean_after(interrupted, recipe))
+        if workers and address is None:
+            stack.enter_context(connect(workers=workers))
+        connection, client = None, None if address else current_client()
+        if client or address:
+            patience = None if gate.watching else recipe.patience
+            connection = stack.enter_context(closing(Connection(client, address, patience, outages)))
+        teller = Teller(state, connection, outages, metrics, progress)
+        loop = Loop(gate, Dispatcher(recipe, connection), teller, stop)
+        try:
+            loop.run(forced)
+        except BaseException:
+            teller.hooks.close(wait=False)
+            raise
+        finally:
+            interrupted += [job.output for job in loop.interrupt() if job.output]
+        teller.hooks.close(wait=True)
+        with suppress(GeonormError):
+            loop.keep_up()
+            teller.summarise()
+    return loop.processed

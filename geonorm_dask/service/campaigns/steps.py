@@ -2,7 +2,9 @@
 
 import difflib
 import inspect
+import json
 import math
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -10,12 +12,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
+import xarray as xr
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
+from geonorm_dask.calibration import calibrate_flight, refine_attitude, refine_orbit
 from geonorm_dask.core.errors import GeonormError, check_choice
 from geonorm_dask.core.images import Image
-from geonorm_dask.core.types import Content, GridRequest, HeightSource
+from geonorm_dask.core.types import Content, GridRequest, HeightSource, TableSource
+from geonorm_dask.insar import interferogram, radar_heights, unwrap
 from geonorm_dask.io import open
+from geonorm_dask.io.raw.revising import revised
 from geonorm_dask.io.remote.location import Remote
 from geonorm_dask.navigation import History, Navigation, navigate
 from geonorm_dask.navigation.navigating import METHODS as NAVIGATION_METHODS
@@ -32,13 +38,50 @@ from geonorm_dask.service.settings import Settings
 from geonorm_dask.warping import warp
 
 #: Keys whose text is a file's name, and those of them that are opened as images.
-_IMAGE_KEYS = ("reference", "like", "dem", "geoid", "cloud_mask", "psf", "match")
-FILE_KEYS = (*_IMAGE_KEYS, "path", "rates", "sensitivities", "corrections", "reference_mask", "gcps", "check_points")
+_IMAGE_KEYS = ("reference", "like", "dem", "geoid", "cloud_mask", "psf", "match", "primary", "coherence")
+#: These may have a frame's fields in them, as `output` has.
+_TEMPLATE_KEYS = ("fixes", "trackers", "gyros", "primary", "coherence", "gcps", "check_points", "cloud_mask")
+FILE_KEYS = (
+    *_IMAGE_KEYS,
+    "path",
+    "rates",
+    "sensitivities",
+    "corrections",
+    "reference_mask",
+    "gcps",
+    "check_points",
+    "fixes",
+    "trackers",
+    "gyros",
+)
 #: These take more forms than an annotation lists. They arrive as written, and their functions check them.
 _AS_WRITTEN = (*FILE_KEYS, "crs", "points_crs", "offsets")
 
 _GRID_KEYS = (*GridRequest.__annotations__, "keep_resolution")
-_NOT_KEYS = {"self", "data", "moving", "scene", "image", "history", "chunks", "name", "work", "_"}
+_NOT_KEYS = {
+    "self",
+    "data",
+    "moving",
+    "scene",
+    "image",
+    "history",
+    "chunks",
+    "name",
+    "work",
+    "_",
+    "raw",
+    "phase",
+    "secondary",
+    "instrument",
+}
+
+
+class Template(str):
+    """A file's name that differs from frame to frame."""
+
+
+def is_template(name: object) -> bool:
+    return isinstance(name, Template)
 
 
 @dataclass
@@ -51,6 +94,10 @@ class Work:
     history: History | None
     navigation: Navigation | None = None
     found: Content = field(default_factory=dict)
+    #: Puts the frame's fields into a template.
+    fill: Callable[[str], str] = str
+    #: The earlier image of a radar pair that is one frame.
+    primary: Image | None = None
 
 
 def _normalize(image: Image, work: Work) -> Image:
@@ -129,6 +176,53 @@ def _mosaic(image: Image, work: Work, path: str, **options: Any) -> Image:
     return image
 
 
+def _orbit(image: Image, work: Work, fixes: TableSource, satellite: str | None = None) -> Image:
+    table = refine_orbit(fixes, satellite=satellite)
+    work.found["orbit"] = json.loads(table.attrs["geonorm_orbit"])
+    return revised(image, orbit=table)
+
+
+def _attitude(image: Image, work: Work, **options: Any) -> Image:
+    table = refine_attitude(**options)
+    work.found["attitude"] = json.loads(table.attrs["geonorm_attitude"])
+    return revised(image, attitude=table)
+
+
+def _calibrate(image: Image, work: Work, **options: Any) -> Image:
+    found = calibrate_flight(image, **options)
+    work.found["calibration"] = found.to_dict()
+    return found.apply(image)
+
+
+def _pair(primary: Image | None = None) -> None:
+    """Its key is optional in a recipe, where the frame may hold both images."""
+
+
+def _of_a_pair(function: Callable[..., Image]) -> Callable[..., Image]:
+    def run(image: Image, work: Work, primary: Image | None = None, **options: Any) -> Image:
+        return _with_summary(function(work.primary if primary is None else primary, image, **options), work)
+
+    return run
+
+
+def _unwrap(image: Image, work: Work, **options: Any) -> Image:
+    """After `interferogram`, whose coherence it takes."""
+    if isinstance(image, xr.Dataset) and {"phase", "coherence"} <= set(image.data_vars):
+        image, options = image["phase"], {"coherence": image["coherence"], **options}
+    return _with_summary(unwrap(image, **options), work)
+
+
+def _with_summary(image: Image, work: Work) -> Image:
+    if "geonorm_unwrap" in image.attrs:
+        work.found["unwrapping"] = json.loads(image.attrs["geonorm_unwrap"])
+    return image
+
+
+def takes_two_files(steps: Sequence[Content]) -> bool:
+    """Whether a frame's files are a radar pair, and not bands."""
+    return any(step["step"] in ("interferogram", "heights") and "primary" not in step for step in steps)
+
+
 class _Step(NamedTuple):
     """`described` are the functions whose parameters are the step's keys."""
 
@@ -149,6 +243,12 @@ STEPS = {
     "register": _Step(_measured_and_applied("registration", register), (register, Registration.apply, _reference)),
     "warp": _Step(_warp, (warp,)),
     "mosaic": _Step(_mosaic, (update_mosaic,)),
+    "orbit": _Step(_orbit, (_orbit,)),
+    "attitude": _Step(_attitude, (refine_attitude,)),
+    "calibrate": _Step(_calibrate, (calibrate_flight,)),
+    "interferogram": _Step(_of_a_pair(interferogram), (interferogram, _pair)),
+    "unwrap": _Step(_unwrap, (unwrap,)),
+    "heights": _Step(_of_a_pair(radar_heights), (radar_heights, _pair)),
 }
 
 
@@ -170,6 +270,7 @@ def checked_step(number: int, table: Content) -> Content:
         checked[key] = (
             table[key] if key in _AS_WRITTEN else _typed(f"{key} of the step {name}", table[key], known[key].annotation)
         )
+    checked |= {key: _marked(table[key]) for key in table.keys() & _TEMPLATE_KEYS}
     if missing := [key for key, item in known.items() if item.default is item.empty and key not in table]:
         raise GeonormError(f"the step {name} needs {' and '.join(missing)}.")
     if name == "register" and not table.keys() & {"reference", "gcps", "check_points"}:
@@ -177,6 +278,18 @@ def checked_step(number: int, table: Content) -> Content:
     if step.methods and "method" in table:
         check_choice(f"method of the step {name}", table["method"], step.methods)
     return checked
+
+
+def _marked(value: object) -> object:
+    if isinstance(value, list):
+        return [_marked(item) for item in value]
+    return Template(value) if isinstance(value, str) and re.search(r"\{\w+(:[^}]*)?\}", value) else value
+
+
+def _filled(value: object, work: Work) -> object:
+    if isinstance(value, list):
+        return [_filled(item, work) for item in value]
+    return work.fill(str(value)) if is_template(value) else value
 
 
 def _typed(label: str, value: object, annotation: Any) -> object:
@@ -189,7 +302,7 @@ def _typed(label: str, value: object, annotation: Any) -> object:
 
 
 def run_step(table: Content, image: Image, work: Work) -> Image:
-    options = dict(table)
+    options: Content = {key: _filled(value, work) for key, value in table.items()}
     if "reference" in options:
         given = {key: options.pop(key) for key in ("reference_nodata", "reference_mask") if key in options}
         options["reference"] = _reference(options["reference"], **given)

@@ -20,4 +20,8 @@ spec:
     - from: {{ toJson . }}
       ports: [{ port: {{ $.Values.scheduler.dashboardPort }} }]
     {{- end }}
+    {{- with .Values.networkPolicy.scrapers }}
+    - from: {{ toJson . }}
+      ports: [{ port: {{ $.Values.metrics.port }} }]
+    {{- end }}
 {{- end }}

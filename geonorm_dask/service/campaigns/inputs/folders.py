@@ -1,8 +1,7 @@
 """One of SatDump's folders as a frame."""
 
-import re
 from contextlib import suppress
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from geonorm_dask.io.files import File, is_mosaic, is_zarr
 from geonorm_dask.io.readers.satdump.folders import DATASET, PRODUCT, is_begun
@@ -20,18 +19,7 @@ def folder_of(file: File) -> File | None:
     return None
 
 
-def name_of(folder: File, pattern: File) -> str:
-    """Its path from the pattern's first wildcard on, since every pass has a folder called MSU-MR."""
-    parts, wanted = (_parts(item) for item in (folder, pattern))
-    first = next((place for place, part in enumerate(wanted) if re.search(r"[*?]", part)), len(parts))
-    return "_".join(parts[min(first, len(parts) - 1) :])
-
-
-def _parts(file: File) -> tuple[str, ...]:
-    return PurePosixPath(file.address.place).parts if isinstance(file, Remote) else file.parts
-
-
-def contents_stamp(file: File, folder: File, output: File) -> object:
+def contents_stamp(file: File, folder: File, output: File | None) -> object:
     """Changes with any file in the folder, but for the frame's own output with its sidecars and drafts."""
     if isinstance(folder, Remote):
         assert isinstance(file, Remote)
@@ -39,7 +27,11 @@ def contents_stamp(file: File, folder: File, output: File) -> object:
     found = []
     for path in sorted(folder.rglob("*")):
         name = path.relative_to(folder)
-        if path.is_file() and not str(path).startswith(str(output)) and not any(part[0] == "." for part in name.parts):
+        if (
+            path.is_file()
+            and not (output and str(path).startswith(str(output)))
+            and not any(part[0] == "." for part in name.parts)
+        ):
             status = path.stat()
             found.append((name.as_posix(), status.st_mtime_ns, status.st_size))
     return found

@@ -1,0 +1,1 @@
+"""Which files there are, and which frames and outputs they make."""
