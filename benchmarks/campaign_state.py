@@ -15,7 +15,6 @@ import numpy as np
 import geonorm_dask as gn
 from geonorm_dask.navigation import History, Navigation, Pointing
 from geonorm_dask.service.campaigns.inputs.layout import Layout
-from geonorm_dask.service.campaigns.inputs.sources import Source
 from geonorm_dask.service.campaigns.loop import Loop
 from geonorm_dask.service.campaigns.recipe import load_recipe
 from geonorm_dask.service.campaigns.state.tracking import state_for_reading
@@ -111,7 +110,7 @@ def measured(folder, count):
 
 
 if __name__ == "__main__":
-    Source.listing, Layout.output_listing = timed(Source.listing), timed(Layout.output_listing)
+    Layout.listing, Layout.output_listing = timed(Layout.listing), timed(Layout.output_listing)
     results = []
     for count in (1000, int(sys.argv[1]) if sys.argv[1:] else 100_000):
         with tempfile.TemporaryDirectory() as name:

@@ -4,6 +4,7 @@ stored/1 holds a sample of each format at version 1. Never make one anew: a new 
 """
 
 import json
+import os
 import shutil
 from datetime import datetime
 from pathlib import Path
@@ -149,3 +150,10 @@ def test_a_navigation_with_breaks_and_an_accuracy_map_and_a_history_of_passes(tm
     assert (navigation.accuracy(on_grid(VALUES, "EPSG:4326", (70, -3, 78, 3))) == 0.25).all()
     predicted = History(shutil.copy(THIRD / "passes.jsonl", tmp_path)).predict("2024-04-01T00:00")
     assert (predicted.platform, predicted.pointing.clock) == ("MSU-MR on METEOR-M2 4", pytest.approx(2))
+
+
+def test_a_campaign_of_the_second_version(tmp_path):
+    shutil.copytree(SECOND.with_name("campaign-2"), tmp_path, dirs_exist_ok=True)
+    os.utime(tmp_path / "in/a.tif", (1e9, 1e9))  # which git does not keep
+    status = gn.run_campaign(tmp_path / "recipe.toml")
+    assert (repr(status), status.processed, status.frames[0]["version"]) == ("1 frames: 1 done", 0, "0.1.0")

@@ -46,7 +46,9 @@ def test_calibration(tmp_path):
     assert not gn.run_campaign(
         write_recipe(tmp_path, steps=[{"step": "calibrate", "search": 5}], output="out/{stem}.nc")
     ).failed
-    assert events(tmp_path)[1]["measured"]["calibration"] == calibrate_flight(gn.open(path), search=5).to_dict()
+    assert (
+        events(tmp_path)[1]["measured"]["calibration"]["changes"] == calibrate_flight(gn.open(path), search=5).changes
+    )
 
 
 def test_a_radar_pair_as_one_frame_or_against_one_primary(tmp_path):

@@ -12,7 +12,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
-import xarray as xr
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from geonorm_dask.calibration import calibrate_flight, refine_attitude, refine_orbit
@@ -206,9 +205,6 @@ def _of_a_pair(function: Callable[..., Image]) -> Callable[..., Image]:
 
 
 def _unwrap(image: Image, work: Work, **options: Any) -> Image:
-    """After `interferogram`, whose coherence it takes."""
-    if isinstance(image, xr.Dataset) and {"phase", "coherence"} <= set(image.data_vars):
-        image, options = image["phase"], {"coherence": image["coherence"], **options}
     return _with_summary(unwrap(image, **options), work)
 
 

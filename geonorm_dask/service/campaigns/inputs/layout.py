@@ -3,7 +3,7 @@
 import glob
 import re
 import string
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
@@ -15,7 +15,7 @@ from geonorm_dask.core.times import parse_time
 from geonorm_dask.io.files import File
 from geonorm_dask.io.remote.location import Remote, located
 from geonorm_dask.service.campaigns.inputs.folders import folder_of
-from geonorm_dask.service.campaigns.inputs.listing import Listing, list_below
+from geonorm_dask.service.campaigns.inputs.listing import list_below, packed
 from geonorm_dask.service.campaigns.inputs.sources import Source, key_of_folder
 from geonorm_dask.service.campaigns.recipe import Recipe
 
@@ -83,14 +83,14 @@ class Layout:
     def sees_folders(self) -> bool:
         return "/" in (self.recipe.group or "")
 
-    def listing(self, source: Source, taken: Container[str]) -> Listing:
-        """Addresses that differ only in their query are different files, so a key that is `taken` gets a mark."""
-        found = source.listing()
-        if isinstance(source.listed, Remote) and source.listed.address.query:
-            return {
-                f"{key}\0{self.sources.index(source)}" if key in taken else key: stamp for key, stamp in found.items()
-            }
-        return found
+    def listing(self, source: Source) -> bytes:
+        """Packed. Addresses that differ only in their query are different files, so the later ones get a mark."""
+        found, place = source.listing(), self.sources.index(source)
+        if isinstance(source.listed, Remote) and any(
+            str(other.listed) == str(source.listed) for other in self.sources[:place]
+        ):
+            found = {f"{key}\0{place}": stamp for key, stamp in found.items()}
+        return packed(found)
 
     def member(self, key: str, source: Source) -> Member | None:
         """None if `group` does not match."""
@@ -120,13 +120,15 @@ class Layout:
     def output_file(self, key: str) -> File:
         return self._base / key.removeprefix(self._prefix)
 
-    def output_listing(self) -> Listing:
+    def output_listing(self) -> bytes:
+        """Packed."""
         parts = re.sub(r"\{[^{}]*\}", "\0", self._template.replace("{{", "\1").replace("}}", "\2"))
         wild = [
             re.sub("\0+", "*", glob.escape(part)).replace("\1", "{").replace("\2", "}") for part in parts.split("/")
         ]
         deep = "folder" in self._fields or self.sees_folders or re.search(r"\{[^}]*[/D][^}]*\}", self._template)
-        return list_below(self._base, ["**", f"*{PurePosixPath(wild[-1]).suffix}"] if deep else wild, self._prefix)
+        wild = ["**", f"*{PurePosixPath(wild[-1]).suffix}"] if deep else wild
+        return packed(list_below(self._base, wild, self._prefix))
 
     def former_key(self, output: str) -> tuple[str, str | None]:
         """For an output that an earlier release recorded in full: its key, and where the recipe's folder was then."""

@@ -1,6 +1,7 @@
 """Listing what matches a pattern, with sizes and times, as cheaply as the storage allows."""
 
 import fnmatch
+import marshal
 import os
 import re
 import zlib
@@ -106,3 +107,14 @@ def _keys(base: Remote, start: str, shallow: bool) -> Iterator[tuple[str, str, i
             if not page.get("IsTruncated"):
                 return
             request["ContinuationToken"] = page["NextContinuationToken"]
+
+
+def packed(listing: Listing) -> bytes:
+    """Most listings are only compared with the one before, and as bytes that takes no time and little memory."""
+    return marshal.dumps(listing, 2)
+
+
+def unpacked(content: bytes) -> Listing:
+    """Only ever of what this process has packed."""
+    found: Listing = marshal.loads(content)
+    return found

@@ -2,10 +2,11 @@
 
 import hashlib
 import json
-import marshal
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import reduce
+from operator import or_
 from pathlib import Path
 
 import xxhash
@@ -16,7 +17,7 @@ from geonorm_dask.core.types import Content
 from geonorm_dask.core.version import __version__
 from geonorm_dask.service.campaigns.inputs.frames import Frame, Signer
 from geonorm_dask.service.campaigns.inputs.layout import Layout, Member
-from geonorm_dask.service.campaigns.inputs.listing import Listing
+from geonorm_dask.service.campaigns.inputs.listing import Listing, packed, unpacked
 from geonorm_dask.service.campaigns.inputs.sources import ABSENT
 from geonorm_dask.service.campaigns.state.index import Index, Row
 from geonorm_dask.service.campaigns.state.ledger import FORMAT_VERSION, Ledger
@@ -40,7 +41,8 @@ class State:
     def __init__(self, layout: Layout, ledger: Ledger, index: Index) -> None:
         self.layout, self.ledger, self.index = layout, ledger, index
         self._signer: Signer | None = None
-        self._listings: list[Listing] = [{} for _ in layout.sources]
+        # The inputs at the last survey: as they were listed, and unpacked if there was need.
+        self._listed: list[bytes] = []
         self._known: Listing | None = None
 
     @property
@@ -56,7 +58,7 @@ class State:
             position = int(self.index.note("position") or 0)
             if self.index.note("mark") != self.ledger.mark(position):
                 self.index.clear()
-                position, self._known = 0, None
+                position, self._listed, self._known = 0, [], None
                 self.index.set_note("mark", "")
             end = position
             for offset, end, record in self.ledger.events(position):  # noqa: B007
@@ -138,72 +140,73 @@ class State:
         With `complain`, a pattern that cannot be listed keeps the files that it had.
         """
         self.catch_up()
-        listing, sizes = self._list_inputs(complain), self._list_outputs(complain) if outputs else None
-        with self.index.changing():
-            changed = self._check_outputs(sizes) if sizes is not None else []
-            if listing != self._known:
-                changed += self._check_inputs(listing)
-        self._known = listing
+        inputs = [self._list_input(number, complain) for number in range(len(self.layout.sources))]
+        made = self._list_outputs(complain) if outputs else None
+        try:
+            with self.index.changing():
+                changed = self._check_outputs(made) if made is not None else []
+                if inputs != self._listed:
+                    changed += self._check_inputs(inputs)
+        except BaseException:
+            self._known = None  # the index was rolled back
+            raise
+        self._listed = inputs
         return changed
 
     def survey_outputs(self) -> None:
-        sizes = self._list_outputs(None)
+        made = self.layout.output_listing()
         with self.index.changing():
-            self._check_outputs(sizes or {})
+            self._check_outputs(made)
 
-    def _list_inputs(self, complain: Complaint | None) -> Listing:
-        found: Listing = {}
-        for number, source in enumerate(self.layout.sources):
-            try:
-                self._listings[number] = self.layout.listing(source, found)
-            except (GeonormError, OSError) as error:
-                if complain is None:
-                    raise
-                complain(f"inputs {number + 1}", error)
-                kept = (
-                    self.index.ask("SELECT key, version, size FROM inputs WHERE source = ?", number)
-                    if self._known is None
-                    else None
-                )
-                self._listings[number] = self._listings[number] if kept is None else {row[0]: row[1:] for row in kept}
-            found = self._listings[number] | found if found else self._listings[number]
-        return found
-
-    def _list_outputs(self, complain: Complaint | None) -> dict[str, int] | None:
+    def _list_input(self, number: int, complain: Complaint | None) -> bytes:
         try:
-            return {key: stamp[1] for key, stamp in self.layout.output_listing().items()}
+            return self.layout.listing(self.layout.sources[number])
+        except (GeonormError, OSError) as error:
+            if complain is None:
+                raise
+            complain(f"inputs {number + 1}", error)
+        if self._listed:
+            return self._listed[number]
+        kept = self.index.ask("SELECT key, version, size FROM inputs WHERE source = ?", number)
+        return packed({row[0]: row[1:] for row in kept})
+
+    def _list_outputs(self, complain: Complaint | None) -> bytes | None:
+        try:
+            return self.layout.output_listing()
         except (GeonormError, OSError) as error:
             if complain is None:
                 raise
             complain("outputs", error)
             return None
 
-    def _is_news(self, name: str, content: str | Listing | tuple[dict[str, int], str]) -> bool:
+    def _is_news(self, name: str, *contents: bytes) -> bool:
         """Most of the time nothing has changed, and a digest says so without a look at any frame."""
-        digest = xxhash.xxh3_128_hexdigest(marshal.dumps(content, 2))
+        digest = " ".join(map(xxhash.xxh3_128_hexdigest, contents))
         if news := digest != self.index.note(name):
             self.index.set_note(name, digest)
         return news
 
-    def _check_outputs(self, sizes: dict[str, int]) -> list[Row]:
-        if not self._is_news("outputs", (sizes, self.index.note("position"))):
+    def _check_outputs(self, made: bytes) -> list[Row]:
+        if not self._is_news("outputs", made, self.index.note("position").encode()):
             return []
-        changed = []
+        changed, stamps = [], unpacked(made)
         for key, output, found in self.index.ask("SELECT key, output, found FROM frames WHERE result = 'done'"):
-            if sizes.get(output) != found and (row := self.index.row(key)):
-                row.found = sizes.get(output)
+            if (size := stamps[output][1] if output in stamps else None) != found and (row := self.index.row(key)):
+                row.found = size
                 changed.append(self.save(row))
         return changed
 
-    def _check_inputs(self, listing: Listing) -> list[Row]:
+    def _check_inputs(self, inputs: list[bytes]) -> list[Row]:
         self._signer, recipe = None, self.layout.recipe
-        rules = [self.signer.settings, recipe.group, recipe.files_per_frame, recipe.wait, self.layout.description]
-        anew = self._is_news("rules", json.dumps(rules))
-        if not self._is_news("inputs", listing) and not anew:
+        rules = [self.signer.settings, recipe.group, recipe.files_per_frame, self.layout.description]
+        anew = self._is_news("rules", json.dumps(rules).encode())
+        if not self._is_news("inputs", *inputs) and not anew:
             return []
+        listings = [unpacked(content) for content in inputs]
+        listing = listings[0] if len(listings) == 1 else reduce(or_, reversed(listings))
         known = self._known or {row[0]: row[1:] for row in self.index.ask("SELECT key, version, size FROM inputs")}
         keys = listing.keys() | known.keys() if anew else {key for key, _ in listing.items() ^ known.items()}
-        members = {key: self._member(key) for key in keys if key in listing}
+        members = {key: self._member(key, listings) for key in keys if key in listing}
         outputs = self._outputs_among(members.values())
         units = set()
         for key in keys:
@@ -213,10 +216,12 @@ class State:
                 unit = member.unit if member and key not in outputs else None
                 self.index.ask("INSERT INTO inputs VALUES (?, ?, ?, ?, ?)", key, *listing[key], unit, source)
                 units.add(unit)
-        return [row for unit in sorted(units - {None}) for row in self._observe(unit)]
+        changed = [row for unit in sorted(units - {None}) for row in self._observe(unit)]
+        self._known = listing
+        return changed
 
-    def _member(self, key: str) -> tuple[int, Member | None]:
-        source = next(number for number, listing in enumerate(self._listings) if key in listing)
+    def _member(self, key: str, listings: list[Listing]) -> tuple[int, Member | None]:
+        source = next(number for number, listing in enumerate(listings) if key in listing)
         return source, self.layout.member(key, self.layout.sources[source])
 
     def _outputs_among(self, members: Iterable[tuple[int, Member | None]]) -> set[str]:
