@@ -15,8 +15,8 @@ DOCUMENTED = (
     *("dask.highlevelgraph.HighLevelGraph", "dask.task_spec", "dask.typing", "numba.types"),
     *(f"rasterio.{name}" for name in ("abc", "control", "crs", "enums", "errors", "io", "rpc", "shutil", "windows")),
 )
-#: Python's own, for named tuples.
-STANDARD = {"_replace", "_asdict", "_make", "_fields", "_field_defaults"}
+#: Python's own, and in its manual.
+STANDARD = {"_replace", "_asdict", "_make", "_fields", "_field_defaults", "_current_frames"}
 UNDOCUMENTED_ATTRIBUTES = {"__dask_optimize__", "file_handlers", "http_application", "make_array"}
 
 

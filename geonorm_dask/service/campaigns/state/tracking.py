@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import reduce
 from operator import or_
@@ -271,8 +272,8 @@ class State:
         row.planned = self._planned(frame.fields, row.time if frame.absent or row.timed == row.signature else None)
         if row.offset is None:
             self._inherit(row, frame)
-        if frame.absent and row.result == "done":  # as if its input had been taken away
-            row.signature = row.made_for
+        if frame.absent and self._judged(replace(row, unit=None)) == "done":  # as if its input had been taken away
+            row.unit = None
         return self.save(row)
 
     def _inherit(self, row: Row, frame: Frame) -> None:
